@@ -1,0 +1,1 @@
+"""Test whether CMB data sets agree, and merge them into one map (Tegmark 1999)."""

@@ -1,0 +1,1 @@
+"""What is measured: pixels, beams, responses, noise, spectra and foregrounds."""

@@ -1,0 +1,67 @@
+"""Round beams, as functions of the multipole."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmbmerge.arrays import Vector
+from cmbmerge.errors import InputError
+from cmbmerge.model.frames import ARCMIN
+
+FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Beam:
+    """A Gaussian of `fwhm_arcmin`, times `table` (b_l from l = 0) if there is one.
+
+    Zeros that a table starts with, at l = 0 and 1, mean "not given" and count as 1.
+    """
+
+    fwhm_arcmin: float = 0.0
+    table: Vector | None = None
+
+    def __post_init__(self) -> None:
+        if not self.fwhm_arcmin >= 0:
+            raise InputError(f"A beam's FWHM cannot be {self.fwhm_arcmin}. Give it in arcminutes.")
+        if self.table is not None and (len(self.table) < 3 or not np.isfinite(self.table).all()):
+            raise InputError("A beam table needs finite b_l for l = 0, 1, 2 and on.")
+
+    def values(self, lmax: int) -> Vector:
+        """b_l for l = 0..lmax.
+
+        Past its end a table goes on as the Gaussian through its last value. `band_limit`
+        warns of, or refuses, a table where that matters.
+        """
+        ell = np.arange(lmax + 1.0)
+        sigma = self.fwhm_arcmin * ARCMIN / FWHM_PER_SIGMA
+        gaussian = np.exp(-0.5 * ell * (ell + 1) * sigma**2)
+        if self.table is None:
+            return gaussian
+        last = len(self.table) - 1
+        beyond = ell[last + 1 :] * (ell[last + 1 :] + 1) / (last * (last + 1))
+        tail = np.clip(self.table[-1], 0, 1) ** beyond
+        table = np.concatenate([self.table[: lmax + 1], tail])
+        table[:2] = np.where(table[:2] == 0, 1, table[:2])
+        return gaussian * table
+
+    @property
+    def width_arcmin(self) -> float:
+        """The FWHM of the Gaussian that falls to one half at the same l."""
+        if self.table is None:
+            return float(self.fwhm_arcmin)
+        values = self.values(len(self.table) - 1)
+        below = np.flatnonzero((values < 0.5) & (np.arange(len(values)) > np.argmax(values)))
+        ell = below[0] if below.size else len(values) - 1
+        drop = -np.log(np.clip(values[ell], 1e-6, 1))
+        return float(np.sqrt(2 * drop / (ell * (ell + 1))) * FWHM_PER_SIGMA / ARCMIN)
+
+    def same(self, other: "Beam") -> bool:
+        return self.fwhm_arcmin == other.fwhm_arcmin and same_table(self.table, other.table)
+
+
+def same_table(first: Vector | None, second: Vector | None) -> bool:
+    """Whether two optional tables are both absent, or equal."""
+    if first is None or second is None:
+        return first is second
+    return np.array_equal(first, second)

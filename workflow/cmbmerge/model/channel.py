@@ -1,0 +1,130 @@
+"""One measurement y = A x + n, and noise shared between two of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from cmbmerge.arrays import AnyMatrix, Index, Mask, Matrix, Vector
+from cmbmerge.errors import InputError
+from cmbmerge.model.noise import Noise, WhiteNoise
+from cmbmerge.model.offsets import Offsets
+from cmbmerge.model.pixels import Pixels, common_rows
+from cmbmerge.model.response import Response
+from cmbmerge.model.units import Bandpass
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Channel:
+    """Data in uK_CMB, with their response to the sky, their noise and their offsets.
+
+    `source` is a digest of the numbers in the file before any cut or conversion, by which the
+    same data are known again. `fitted_with` is None if the noise level was stated, else the
+    names of the other channels that helped to fit it. `provenance` must be fit for JSON.
+    """
+
+    name: str
+    data: Vector
+    response: Response
+    noise: Noise
+    offsets: Offsets = field(default_factory=Offsets)
+    frequency_ghz: float | None = None
+    bandpass: Bandpass | None = None
+    band: str | None = None
+    source: str | None = None
+    fitted_with: tuple[str, ...] | None = None
+    provenance: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        sizes = (self.response.size, self.noise.diagonal().size)
+        if self.data.ndim != 1 or sizes != (self.size, self.size):
+            raise InputError(
+                f"{self.name}: the data have shape {self.data.shape}, the response {sizes[0]} "
+                f"rows and the noise {sizes[1]}. Give one of each per datum."
+            )
+        if not np.isfinite(self.data).all():
+            raise InputError(f"{self.name}: some data are not finite. Leave them out.")
+
+    @property
+    def size(self) -> int:
+        return self.data.size
+
+    @property
+    def pixels(self) -> Pixels:
+        return self.response.pixels
+
+    def offset_columns(self) -> Matrix:
+        return self.offsets.columns(self.response)
+
+    def take(self, rows: Index | Mask) -> Channel:
+        """Some of the data: a mask, or row numbers in increasing order."""
+        if len(rows) == self.size and (rows.dtype != bool or rows.all()):
+            return self
+        return replace(
+            self,
+            data=self.data[rows],
+            response=self.response.take(rows),
+            noise=self.noise.take(rows),
+            offsets=self.offsets.take(rows),
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Correlation:
+    """N12 between the channels named `first` and `second`.
+
+    Either `matrix`, with a row per datum of `first` and a column per datum of `second`, or a
+    `coefficient` rho: N12 = rho N1^(1/2) N2^(1/2), joining the data that the two have in common.
+    """
+
+    first: str
+    second: str
+    coefficient: float | None = None
+    matrix: Matrix | None = None
+
+
+def paired_rows(first: Channel, second: Channel) -> tuple[Index, Index]:
+    """The rows of two channels that are the same pixel, or the same sample of one time stream."""
+    a, b = first.response, second.response
+    if a.matrix is None and b.matrix is None:
+        return common_rows(a.pixels, b.pixels)
+    count = a.size if a.matrix is not None and b.matrix is not None and a.size == b.size else 0
+    return np.arange(count), np.arange(count)
+
+
+def cross_noise(
+    first: Channel, second: Channel, correlations: Sequence[Correlation]
+) -> AnyMatrix | None:
+    """N12 of two channels: None if they share no noise, and sparse if it is white."""
+    names = {first.name, second.name}
+    link = next((c for c in correlations if {c.first, c.second} == names), None)
+    if link is None:
+        return None
+    shape = (first.size, second.size)
+    if link.matrix is not None:
+        matrix = link.matrix if link.first == first.name else link.matrix.T
+        if matrix.shape != shape:
+            raise InputError(
+                f"The noise covariance between {first.name} and {second.name} has shape "
+                f"{matrix.shape}, but they have {shape[0]} and {shape[1]} data."
+            )
+        return matrix
+    rows, columns = paired_rows(first, second)
+    if rows.size == 0:
+        raise InputError(
+            f"{first.name} and {second.name} have no pixels or samples in common, so a correlation "
+            "`coefficient` has no meaning. Give their cross `covariance` as a file."
+        )
+    link_matrix = sparse.csr_array((np.full(rows.size, link.coefficient), (rows, columns)), shape)
+    return _square_root(first.noise) @ link_matrix @ _square_root(second.noise)
+
+
+def _square_root(noise: Noise) -> AnyMatrix:
+    if isinstance(noise, WhiteNoise):
+        return sparse.diags_array(np.sqrt(noise.variance), format="csr")
+    values, vectors = linalg.eigh(noise.dense())
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T

@@ -1,0 +1,140 @@
+"""What a combination gives: the lossless data set, and maps that are views of it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from cmbmerge.arrays import Matrix, Vector
+from cmbmerge.errors import InputError
+from cmbmerge.model import harmonics
+from cmbmerge.model.channel import Channel, Correlation, paired_rows
+from cmbmerge.model.foregrounds import Foreground
+from cmbmerge.model.noise import DenseNoise, Noise, SpectralNoise, WhiteNoise
+from cmbmerge.model.offsets import Offsets, orthonormal
+from cmbmerge.model.response import Response
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SkyMap:
+    """An estimate of the sky as `response` sees it, in uK_CMB, on the pixels that are constrained.
+
+    The map is the sky up to the multipoles in `removed`, which no channel measures. Other
+    modes that nothing measures are the columns of `unconstrained`: they are zero in `values`,
+    and their expected sky variance is counted in `sigma` and `covariance`.
+
+    `covariance` comes from the dense solver, and is None there if the errors are independent.
+    `error_spectrum` is the errors' mean C_l. `details` says how the map was made, fit for JSON.
+    """
+
+    response: Response
+    values: Vector
+    sigma: Vector | None = None
+    covariance: Matrix | None = None
+    error_spectrum: Vector | None = None
+    removed: tuple[int, ...] = ()
+    unconstrained: Matrix | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DataSet:
+    """Channels with everything that their joint likelihood needs.
+
+    This is the pair (A' N^-1 A, A' N^-1 y) in factored form, so nothing is lost, and joining two
+    data sets adds their information. `map` is the unbiased view, `wiener` the filtered one.
+    """
+
+    name: str
+    channels: tuple[Channel, ...]
+    correlations: tuple[Correlation, ...] = ()
+    foregrounds: tuple[Foreground, ...] = ()
+    map: SkyMap | None = None
+    wiener: SkyMap | None = None
+
+    def as_channel(self) -> Channel:
+        """One channel to test against others: the only member, else the map with its errors."""
+        if len(self.channels) == 1 and self.map is None:
+            return self.channels[0]
+        if self.map is None or self.map.sigma is None:
+            raise InputError(f"{self.name} has no map with errors yet. Combine it first.")
+        offsets = Offsets(multipoles=self.map.removed, templates=self.map.unconstrained)
+        frequencies = {channel.frequency_ghz for channel in self.channels}
+        return Channel(
+            name=self.name,
+            data=self.map.values,
+            response=self.map.response,
+            noise=_map_noise(self.map, self.map.sigma, offsets),
+            offsets=offsets,
+            frequency_ghz=frequencies.pop() if len(frequencies) == 1 else None,
+        )
+
+
+def _map_noise(sky: SkyMap, sigma: Vector, offsets: Offsets) -> Noise:
+    if sky.covariance is not None:
+        # Modes that are projected out may have any variance; some makes the matrix definite.
+        basis = orthonormal(offsets.columns(sky.response))
+        covariance = sky.covariance + np.mean(sigma**2) * basis @ basis.T
+        covariance[np.diag_indices_from(covariance)] += 1e-9 * sigma**2
+        return DenseNoise(covariance)
+    if sky.error_spectrum is None:
+        return WhiteNoise(sigma**2)
+    pixels = sky.response.pixels
+    floor = sky.error_spectrum.min()
+    spectrum, white = sky.error_spectrum - floor, floor / pixels.area
+    total = white + harmonics.variance(spectrum)
+    white = max(white / total, 1e-6)
+    return SpectralNoise(pixels=pixels, depth=sigma, spectrum=spectrum / total, white=white)
+
+
+def join(
+    name: str, parts: Sequence[DataSet | Channel], correlations: Sequence[Correlation] = ()
+) -> DataSet:
+    """All the channels of `parts` as one data set, without maps. No datum may come twice."""
+    sets = [DataSet(name=p.name, channels=(p,)) if isinstance(p, Channel) else p for p in parts]
+    channels = tuple(channel for part in sets for channel in part.channels)
+    if not channels:
+        raise InputError(f"{name}: there is no channel to combine.")
+    for first, second in combinations(channels, 2):
+        check_distinct(first, second)
+    names = {channel.name for channel in channels}
+    links = {
+        frozenset((link.first, link.second)): link
+        for link in (*(link for part in sets for link in part.correlations), *correlations)
+        if {link.first, link.second} <= names
+    }
+    foregrounds = next((part.foregrounds for part in sets if part.foregrounds), ())
+    return DataSet(
+        name=name, channels=channels, correlations=tuple(links.values()), foregrounds=foregrounds
+    )
+
+
+def check_distinct(first: Channel, second: Channel) -> None:
+    """Refuse two channels that hold the same measurements, or that have the same name."""
+    rows, columns = paired_rows(first, second)
+    same_file = first.source is not None and first.source == second.source
+    same_kind = first.pixels.grid == second.pixels.grid and first.response.matrix is None
+    if (same_file and (rows.size or not same_kind)) or _proportional(
+        first.data[rows[:100_000]], second.data[columns[:100_000]]
+    ):
+        raise InputError(
+            f"{first.name} and {second.name} are the same data, and counting them twice would "
+            "understate the errors. Remove one; a stored data set already holds its channels."
+        )
+    if first.name == second.name:
+        raise InputError(
+            f"Two different channels are named {first.name}; one may be inside a stored data "
+            "set. Rename the other."
+        )
+
+
+def _proportional(a: Vector, b: Vector) -> bool:
+    """Whether two lists of numbers are one, up to a factor and single-precision rounding."""
+    if a.size < 8 or np.ptp(a) == 0 or np.ptp(b) == 0:
+        return False
+    a, b = a - a.mean(), b - b.mean()
+    return bool(np.linalg.norm(a - b * (a @ b) / (b @ b)) < 2e-7 * np.linalg.norm(a))

@@ -1,0 +1,168 @@
+"""Foreground components, each with the covariance F (x) D C D of equation ForegNeq1."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, Protocol, TypeAlias
+
+import numpy as np
+
+from cmbmerge.arrays import Matrix, Vector
+from cmbmerge.errors import InputError
+from cmbmerge.model.frames import rotate
+from cmbmerge.model.pixels import HealpixPixels, Pixels
+from cmbmerge.model.units import KELVIN_PER_GHZ, Bandpass, cmb_per_rj
+
+PIVOT = 10
+"""The multipole at which a component's `amplitude` is stated."""
+
+Law: TypeAlias = Literal["power_law", "free_free", "modified_blackbody", "spinning_dust", "table"]
+
+
+class Tuned(Protocol):
+    """Anything that observes at a frequency, such as a channel."""
+
+    @property
+    def frequency_ghz(self) -> float | None: ...
+    @property
+    def bandpass(self) -> Bandpass | None: ...
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Emission:
+    """A mean spectrum in Rayleigh-Jeans temperature, of arbitrary amplitude.
+
+    | law                | T_RJ(nu)                                                    |
+    | power_law          | nu^index                                                    |
+    | free_free          | g(nu, temperature_k) / nu^2, with Draine's (2011) Gaunt factor |
+    | modified_blackbody | nu^(index + 1) / (exp(h nu / k temperature_k) - 1)          |
+    | spinning_dust      | exp(-ln(nu / peak_ghz)^2 / 2 width^2) / nu^2                |
+    | table              | columns (GHz, T_RJ), interpolated as a power law            |
+    """
+
+    law: Law
+    index: float = 0.0
+    temperature_k: float = 0.0
+    peak_ghz: float = 0.0
+    width: float = 0.0
+    table: Matrix | None = None
+
+    def brightness(self, frequency_ghz: Vector) -> Vector:
+        nu = np.asarray(frequency_ghz, dtype=float)
+        if self.law == "power_law":
+            return nu**self.index
+        if self.law == "free_free":
+            log = np.log(nu * (self.temperature_k / 1e4) ** -1.5)
+            return np.log(np.exp(5.960 - np.sqrt(3) / np.pi * log) + np.e) / nu**2
+        if self.law == "modified_blackbody":
+            return nu ** (self.index + 1) / np.expm1(KELVIN_PER_GHZ * nu / self.temperature_k)
+        if self.law == "spinning_dust":
+            return np.exp(-0.5 * (np.log(nu / self.peak_ghz) / self.width) ** 2) / nu**2
+        assert self.table is not None
+        known, values = self.table.T
+        if nu.min() < known[0] or nu.max() > known[-1]:
+            raise InputError(
+                f"A tabulated foreground spectrum covers {known[0]:g} to {known[-1]:g} GHz, but "
+                f"{nu.min():g} to {nu.max():g} GHz are needed. Extend the table."
+            )
+        return np.exp(np.interp(np.log(nu), np.log(known), np.log(np.maximum(values, 1e-300))))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Profile:
+    """The factor D by which a component's rms depends on position.
+
+    It is (max(|sin b|, sin(min_latitude_deg)))^-latitude_power, which is 1 at the Galactic poles,
+    times `template`, a whole-sky map on `pixels`, if there is one.
+    """
+
+    latitude_power: float = 0.0
+    min_latitude_deg: float = 5.0
+    template: Vector | None = None
+    pixels: HealpixPixels | None = None
+
+    def at(self, vectors: Matrix) -> Vector:
+        """D in these Galactic directions; a template is interpolated bilinearly."""
+        height = np.maximum(np.abs(vectors[:, 2]), np.sin(np.radians(self.min_latitude_deg)))
+        amplitude = height**-self.latitude_power
+        if self.template is not None and self.pixels is not None:
+            import healpy  # slow to import
+
+            angles = healpy.vec2ang(rotate(vectors, "galactic", self.pixels.frame))
+            amplitude = amplitude * healpy.get_interp_val(self.template, *angles)
+        return amplitude
+
+    def on(self, pixels: Pixels) -> Vector:
+        """D at the centre of each pixel."""
+        return np.concatenate([self.at(block.vectors()) for block in pixels.blocks()])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Foreground:
+    """One component. At `reference_ghz`, where D = 1, it has the spectrum
+
+        C_l = 2 pi amplitude^2 / (10 * 11) * (max(l, 2) / 10)^slope   in uK_RJ^2,
+
+    so `amplitude` is sqrt(D_l) at l = 10 in uK_RJ, and point sources have slope 0. `shape`, a
+    table from l = 0 that ends in a power law of `slope`, replaces (max(l, 2) / 10)^slope. A
+    spectral index that scatters by delta has `coherence` 1/delta.
+    """
+
+    name: str
+    emission: Emission
+    reference_ghz: float
+    amplitude: float
+    slope: float
+    coherence: float = np.inf
+    profile: Profile | None = None
+    shape: Vector | None = None
+
+    def spatial_spectrum(self, lmax: int) -> Vector:
+        """C_l at the reference frequency, in uK_RJ^2."""
+        ell = np.arange(lmax + 1.0)
+        shape = (np.maximum(ell, 2) / PIVOT) ** self.slope
+        if self.shape is not None:
+            last = min(len(self.shape) - 1, lmax)
+            shape = shape * self.shape[last] / shape[last]
+            shape[: last + 1] = self.shape[: last + 1]
+        return 2 * np.pi * self.amplitude**2 / (PIVOT * (PIVOT + 1)) * shape
+
+    def response(self, channel: Tuned) -> float:
+        """f: the uK_CMB in a channel for one uK_RJ at the reference frequency."""
+        reference = float(self.emission.brightness(np.array(self.reference_ghz)))
+        if channel.bandpass is not None:
+            spectrum = self.emission.brightness(channel.bandpass.frequency_ghz)
+            return channel.bandpass.in_cmb_units(spectrum) / reference
+        nu = np.array(_frequency(channel))
+        return float(self.emission.brightness(nu) * cmb_per_rj(nu)) / reference
+
+    def between(self, channels: Sequence[Tuned]) -> Matrix:
+        """F, the covariance between channels."""
+        frequency = np.array([_frequency(channel) for channel in channels])
+        spectrum = np.array([self.response(channel) for channel in channels])
+        return frequency_covariance(frequency, spectrum, coherence=self.coherence)
+
+
+def _frequency(channel: Tuned) -> float:
+    if channel.frequency_ghz is None:
+        raise InputError("Foregrounds need the frequency of every channel. Add `frequency_ghz`.")
+    return channel.frequency_ghz
+
+
+def frequency_covariance(frequency_ghz: Vector, spectrum: Vector, *, coherence: float) -> Matrix:
+    """F_ab = f_a f_b exp(-ln(nu_a/nu_b)^2 / 2 xi^2), with no further factor of sqrt 2 in xi."""
+    log = np.log(frequency_ghz)
+    return np.outer(spectrum, spectrum) * np.exp(-0.5 * ((log[:, None] - log) / coherence) ** 2)
+
+
+def band_spectrum(
+    cl: Vector, foregrounds: Sequence[Foreground], channel: Tuned, pixels: Pixels
+) -> Vector:
+    """The spectrum of all that a channel sees on `pixels`: the CMB and the mean foreground power."""
+    lmax, total = len(cl) - 1, cl.copy()
+    sample = pixels.take(slice(None, None, max(1, pixels.size // 20_000)))
+    for part in foregrounds:
+        mean = 1.0 if part.profile is None else np.mean(part.profile.on(sample) ** 2)
+        total += mean * part.response(channel) ** 2 * part.spatial_spectrum(lmax)
+    return total

@@ -1,0 +1,147 @@
+"""Arithmetic on harmonic coefficients, and Legendre transforms of isotropic kernels."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from math import isqrt
+
+import ducc0
+import numpy as np
+
+from cmbmerge.arrays import Alm, Index, Matrix, Vector
+
+
+def alm_size(lmax: int) -> int:
+    return (lmax + 1) * (lmax + 2) // 2
+
+
+def lmax_of(alm: Alm) -> int:
+    return (isqrt(8 * alm.shape[-1] + 1) - 3) // 2
+
+
+@lru_cache(maxsize=16)
+def degrees(lmax: int) -> Index:
+    """The l of each coefficient."""
+    return np.concatenate([np.arange(m, lmax + 1, dtype=np.int32) for m in range(lmax + 1)])
+
+
+def padded(values: Vector, lmax: int) -> Vector:
+    """A function of l (the first axis), cut at `lmax` or continued to it with zeros."""
+    result = np.zeros((lmax + 1, *values.shape[1:]))
+    result[: len(values)] = values[: lmax + 1]
+    return result
+
+
+def filtered(alm: Alm, window: Vector) -> Alm:
+    """a_lm times w_l."""
+    return alm * window.take(degrees(lmax_of(alm)))
+
+
+def resized(alm: Alm, lmax: int) -> Alm:
+    """The same field with another band limit. It is `alm` itself if the limit is the same."""
+    old = lmax_of(alm)
+    if old == lmax:
+        return alm
+    if old > lmax:
+        return alm[: alm_size(old) - alm_size(old - lmax - 1)][_within(old, lmax)]
+    result = np.zeros(alm_size(lmax), complex)
+    result[: alm_size(lmax) - alm_size(lmax - old - 1)][_within(lmax, old)] = alm
+    return result
+
+
+@lru_cache(maxsize=16)
+def _within(large: int, small: int) -> Index:
+    """Among the coefficients with m <= `small`, those with l <= `small`."""
+    return degrees(large)[: alm_size(large) - alm_size(large - small - 1)] <= small
+
+
+def dot(first: Alm, second: Alm) -> float:
+    """The sum of a_lm b_lm* over all m, negative too: the integral of the two fields' product."""
+    m0 = lmax_of(first) + 1
+    return float(2 * np.vdot(first, second).real - np.vdot(first[:m0], second[:m0]).real)
+
+
+def power(first: Alm, second: Alm) -> Vector:
+    """That same sum for each l: (2l + 1) times the cross spectrum."""
+    lmax = lmax_of(first)
+    total, start = np.zeros(lmax + 1), 0
+    for m in range(lmax + 1):  # by order, so that no temporary is as large as the coefficients
+        a, b = first[start : start + lmax + 1 - m], second[start : start + lmax + 1 - m]
+        total[m:] += (2 if m else 1) * (a.real * b.real + a.imag * b.imag)
+        start += lmax + 1 - m
+    return total
+
+
+def draw(cl: Vector, rng: np.random.Generator) -> Alm:
+    """A Gaussian field with the spectrum `cl`."""
+    lmax = len(cl) - 1
+    alm = rng.standard_normal(2 * alm_size(lmax)).view(complex) / np.sqrt(2)
+    alm[: lmax + 1] = alm[: lmax + 1].real * np.sqrt(2)
+    return filtered(alm, np.sqrt(cl))
+
+
+def variance(cl: Vector) -> float:
+    """The variance at a point, sum of (2l + 1) C_l / 4 pi."""
+    return float((2 * np.arange(len(cl)) + 1) @ cl / (4 * np.pi))
+
+
+def _meridian(theta: Vector, lmax: int) -> dict[str, object]:
+    """ducc0's description of an m = 0 transform along one meridian."""
+    count = theta.size
+    return {
+        "theta": theta,
+        "nphi": np.ones(count, np.uint64),
+        "phi0": np.zeros(count),
+        "ringstart": np.arange(count, dtype=np.uint64),
+        "lmax": lmax,
+        "mmax": 0,
+        "spin": 0,
+    }
+
+
+def correlation(cl: Vector, theta: Vector) -> Vector:
+    """C(theta) = sum of (2l + 1) C_l P_l(cos theta) / 4 pi, for theta in radians."""
+    norm = np.sqrt((2 * np.arange(len(cl)) + 1) / (4 * np.pi))
+    alm = (cl * norm).astype(complex)[None]
+    return ducc0.sht.synthesis(alm=alm, **_meridian(theta, len(cl) - 1))[0]
+
+
+def spectrum_of(kernel: Callable[[Vector], Vector], lmax: int) -> Vector:
+    """The C_l of a function of theta. Exact if that function has the band limit `lmax`."""
+    theta, weights = ducc0.misc.GL_thetas(lmax + 1), ducc0.misc.GL_weights(lmax + 1, 1)
+    values = (kernel(theta) * weights)[None]
+    alm = ducc0.sht.adjoint_synthesis(map=values, **_meridian(theta, lmax))[0]
+    return alm.real / np.sqrt((2 * np.arange(lmax + 1) + 1) / (4 * np.pi))
+
+
+def isotropic_covariance(first: Matrix, second: Matrix, cl: Vector) -> Matrix:
+    """Equation CdefEq between two lists of unit vectors, to about 1e-12 of the variance.
+
+    C(theta) is tabulated as cubic pieces, so the cost per element does not grow with lmax.
+    """
+    from scipy.interpolate import CubicSpline
+    from scipy.spatial.distance import cdist
+
+    result = np.empty((len(first), len(second)))
+    if result.size == 0:
+        return result
+    reach = sum(np.linalg.norm(v - first[0], axis=1).max() for v in (first, second))
+    widest = min(2 * np.arcsin(min(reach / 2, 1.0)) + 1e-6, np.pi)
+    pieces = int(np.clip(np.ceil(widest * _effective_degree(cl) * 500), 16, 2**18))
+    values, step = correlation(cl, np.linspace(0, widest, pieces + 1)), widest / pieces
+    c3, c2, c1, c0 = CubicSpline(np.arange(pieces + 1), values, bc_type=((1, 0), "not-a-knot")).c
+    height = max(1, 2**16 // len(second))  # a block that stays in the cache
+    for start in range(0, len(first), height):
+        x = cdist(first[start : start + height], second)
+        x = np.arcsin(np.minimum(x * 0.5, 1, out=x), out=x)
+        x *= 2 / step
+        i = np.minimum(x.astype(np.intp), pieces - 1)
+        x -= i
+        result[start : start + height] = ((c3[i] * x + c2[i]) * x + c1[i]) * x + c0[i]
+    return result
+
+
+def _effective_degree(cl: Vector) -> float:
+    """The l whose fourth power is the mean of l^4 over the variance; it sets a spline's error."""
+    ell = np.arange(len(cl), dtype=float)
+    weight = (2 * ell + 1) * np.abs(cl)
+    return float((weight @ ell**4 / weight.sum()) ** 0.25) + 1 if weight.any() else 1.0

@@ -1,0 +1,184 @@
+"""Noise covariances as operators, in uK_CMB^2."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from cmbmerge.arrays import Index, Mask, Matrix, Vector
+from cmbmerge.errors import InputError
+from cmbmerge.model import harmonics, transforms
+from cmbmerge.model.pixels import Pixels
+
+
+class Noise(ABC):
+    """The covariance N of one channel's noise."""
+
+    @abstractmethod
+    def diagonal(self) -> Vector:
+        """The variance of each datum."""
+
+    @abstractmethod
+    def apply(self, vector: Vector) -> Vector:
+        """N v."""
+
+    @abstractmethod
+    def dense(self) -> Matrix:
+        """N as a matrix, which the caller must not change."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator) -> Vector:
+        """One realization."""
+
+    @abstractmethod
+    def take(self, rows: Index | Mask) -> Noise:
+        """The noise of some of the data."""
+
+    @abstractmethod
+    def scaled(self, factor: float) -> Noise:
+        """The noise with its rms multiplied by `factor`."""
+
+
+@dataclass(frozen=True, eq=False)
+class WhiteNoise(Noise):
+    """Independent noise with a variance for each datum."""
+
+    variance: Vector
+
+    def __post_init__(self) -> None:
+        bad = np.flatnonzero(~((self.variance > 0) & np.isfinite(self.variance)))
+        if bad.size:
+            raise InputError(
+                f"{bad.size} noise variances are not positive and finite; the first is "
+                f"{self.variance[bad[0]]} in row {bad[0]}. Cut those data or mend their noise."
+            )
+
+    def diagonal(self) -> Vector:
+        return self.variance
+
+    def apply(self, vector: Vector) -> Vector:
+        return self.variance * vector
+
+    def dense(self) -> Matrix:
+        return np.diag(self.variance)
+
+    def draw(self, rng: np.random.Generator) -> Vector:
+        return np.sqrt(self.variance) * rng.standard_normal(self.variance.size)
+
+    def take(self, rows: Index | Mask) -> WhiteNoise:
+        return WhiteNoise(self.variance[rows])
+
+    def scaled(self, factor: float) -> WhiteNoise:
+        return WhiteNoise(self.variance * factor**2)
+
+
+@dataclass(frozen=True, eq=False)
+class DenseNoise(Noise):
+    """Noise with any positive definite covariance."""
+
+    covariance: Matrix
+
+    @cached_property
+    def _root(self) -> Matrix:
+        return linalg.cholesky(self.covariance, lower=True)
+
+    def diagonal(self) -> Vector:
+        return np.diagonal(self.covariance)
+
+    def apply(self, vector: Vector) -> Vector:
+        return self.covariance @ vector
+
+    def dense(self) -> Matrix:
+        return self.covariance
+
+    def draw(self, rng: np.random.Generator) -> Vector:
+        return self._root @ rng.standard_normal(len(self.covariance))
+
+    def take(self, rows: Index | Mask) -> DenseNoise:
+        return DenseNoise(self.covariance[np.ix_(rows, rows)])
+
+    def scaled(self, factor: float) -> DenseNoise:
+        return DenseNoise(self.covariance * factor**2)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SpectralNoise(Noise):
+    """Uneven, correlated noise of a map: N = D (white I + Y N_l Y') D, with D = diag(`depth`).
+
+    `spectrum` is N_l from l = 0, and 0 past its end. White noise of unit variance has
+    N_l = pixel area, so a knee is white = 1 and N_l = area (l_knee / l)^alpha.
+    """
+
+    pixels: Pixels
+    depth: Vector
+    spectrum: Vector
+    white: float
+
+    def __post_init__(self) -> None:
+        if not (self.white > 0 and np.all(self.spectrum >= 0) and np.all(self.depth > 0)):
+            raise InputError(
+                "Noise with a spectrum needs a positive depth, a positive white level "
+                "and no negative N_l."
+            )
+
+    def diagonal(self) -> Vector:
+        return self.depth**2 * (self.white + harmonics.variance(self.spectrum))
+
+    def apply(self, vector: Vector) -> Vector:
+        frame, weighted = self.pixels.frame, self.depth * vector
+        alm = transforms.adjoint(weighted, self.pixels, frame, len(self.spectrum) - 1)
+        smooth = transforms.synthesize(harmonics.filtered(alm, self.spectrum), self.pixels, frame)
+        return self.depth * (smooth + self.white * weighted)
+
+    def dense(self) -> Matrix:
+        vectors = self.pixels.vectors()
+        covariance = harmonics.isotropic_covariance(vectors, vectors, self.spectrum)
+        covariance[np.diag_indices_from(covariance)] += self.white
+        covariance *= self.depth
+        covariance *= self.depth[:, None]
+        return covariance
+
+    def draw(self, rng: np.random.Generator) -> Vector:
+        alm = harmonics.draw(self.spectrum, rng)
+        smooth = transforms.synthesize(alm, self.pixels, self.pixels.frame)
+        return self.depth * (smooth + np.sqrt(self.white) * rng.standard_normal(smooth.size))
+
+    def take(self, rows: Index | Mask) -> SpectralNoise:
+        return replace(self, pixels=self.pixels.take(rows), depth=self.depth[rows])
+
+    def scaled(self, factor: float) -> SpectralNoise:
+        return replace(self, depth=self.depth * factor)
+
+
+def check_covariance(covariance: Matrix, name: str) -> None:
+    """Refuse a matrix that is not square, finite, symmetric and positive definite."""
+    if covariance.ndim != 2 or covariance.shape[0] != covariance.shape[1]:
+        raise InputError(f"{name} has shape {covariance.shape}. A covariance must be square.")
+    if not np.isfinite(covariance).all():
+        i, j = np.argwhere(~np.isfinite(covariance))[0]
+        raise InputError(f"{name} holds {covariance[i, j]} at ({i}, {j}). Cut or mend that datum.")
+    variance = np.diagonal(covariance)
+    if variance.min() <= 0:
+        i = np.argmin(variance)
+        raise InputError(f"{name} has the variance {variance[i]:g} in row {i}. Cut or mend it.")
+    unit = covariance / np.sqrt(variance) / np.sqrt(variance)[:, None]
+    skew = np.abs(unit - unit.T)
+    if skew.max() > 1e-5:  # wide enough for a matrix that was stored in single precision
+        i, j = np.unravel_index(skew.argmax(), skew.shape)
+        raise InputError(
+            f"{name} is not symmetric: ({i}, {j}) is {covariance[i, j]:g} and ({j}, {i}) is "
+            f"{covariance[j, i]:g}. Store the whole covariance, not a triangle or a factor of it."
+        )
+    root, failed = linalg.lapack.dpotrf(unit, lower=True)
+    if failed or np.diagonal(root).min() < 1e-6:
+        values = linalg.eigvalsh(unit)
+        raise InputError(
+            f"{name} is not positive definite: {max(1, np.sum(values < 1e-12))} eigenvalues of its "
+            f"correlation matrix are zero or negative, the least being {values[0]:.3g}. If modes "
+            "were projected out of the data, give those modes some variance and list them under "
+            "`offsets`."
+        )

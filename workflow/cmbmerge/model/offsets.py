@@ -1,0 +1,58 @@
+"""Patterns of unknown amplitude in a channel's data, which every method projects out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg, sparse
+
+from cmbmerge.arrays import AnyMatrix, Index, Mask, Matrix
+from cmbmerge.model.response import Response
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Offsets:
+    """The sky's monopole (0) and dipole (1) in `multipoles`, and the columns of `templates`."""
+
+    multipoles: tuple[int, ...] = ()
+    templates: AnyMatrix | None = None
+
+    def columns(self, response: Response) -> Matrix:
+        """All patterns as columns, (data, k). They need not be independent."""
+        parts = [np.zeros((response.size, 0))]
+        for ell in self.multipoles:
+            pattern = response.multipole(ell)
+            if response.matrix is not None:  # a chopped beam cancels a monopole, up to rounding
+                scale = abs(response.matrix).sum(axis=1).max()
+                pattern = pattern[:, np.abs(pattern).max(axis=0) > 1e-10 * scale]
+            parts.append(pattern)
+        if self.templates is not None:
+            dense = self.templates.toarray() if sparse.issparse(self.templates) else self.templates
+            parts.append(dense)
+        return np.hstack(parts)
+
+    def take(self, rows: Index | Mask) -> Offsets:
+        return self if self.templates is None else replace(self, templates=self.templates[rows])
+
+
+def group_templates(labels: Index) -> AnyMatrix:
+    """One constant offset for each distinct label, such as a scan number."""
+    group = np.unique(labels, return_inverse=True)[1]
+    return sparse.csr_array((np.ones(group.size), (np.arange(group.size), group)))
+
+
+def orthonormal(columns: Matrix) -> Matrix:
+    """An orthonormal basis of the span of `columns`, whatever their scales and repeats."""
+    norms = np.linalg.norm(columns, axis=0)
+    if not norms.any():
+        return np.zeros((len(columns), 0))
+    unit = np.asfortranarray(columns[:, norms > 0])
+    unit /= norms[norms > 0]
+    q, r, _ = linalg.qr(unit, mode="economic", pivoting=True, overwrite_a=True, check_finite=False)
+    return q[:, : np.sum(np.abs(np.diagonal(r)) > 1e-10)]
+
+
+def project_out(values: Matrix, basis: Matrix) -> Matrix:
+    """`values` less their part in the span of the orthonormal `basis`."""
+    return values - basis @ (basis.T @ values) if basis.shape[1] else values

@@ -1,0 +1,279 @@
+"""Places on the sky: a part of a HEALPix grid, a part of a flat image, or loose points."""
+
+from __future__ import annotations
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import Any, Self
+
+import ducc0
+import numpy as np
+
+from cmbmerge.arrays import Index, Mask, Matrix, Vector
+from cmbmerge.errors import InputError
+from cmbmerge.model.frames import Frame, check_frame, rotate, to_angles, to_vectors
+from cmbmerge.model.pixel_window import healpix_window, rectangle_window
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Pixels(ABC):
+    """Some cells of a grid. `index` lists them in increasing order; None means all of them."""
+
+    frame: Frame
+    index: Index | None = None
+
+    def __post_init__(self) -> None:
+        check_frame(self.frame)
+        if self.index is None:
+            return
+        index = np.asarray(self.index)
+        if index.size and (
+            index.dtype.kind not in "iu"
+            or index[0] < 0
+            or index[-1] >= self.grid_size
+            or np.any(index[1:] <= index[:-1])
+        ):
+            raise InputError(
+                f"Pixel numbers must be distinct, increasing integers below {self.grid_size}. "
+                "Sort them, and their data with them."
+            )
+        whole = index.size == self.grid_size
+        object.__setattr__(self, "index", None if whole else index.astype(np.int64, copy=False))
+
+    @property
+    @abstractmethod
+    def grid(self) -> Hashable:
+        """Equal for two sets of pixels if and only if their cell numbers mean the same."""
+
+    @property
+    @abstractmethod
+    def grid_size(self) -> int:
+        """The number of cells in the whole grid."""
+
+    @property
+    @abstractmethod
+    def area(self) -> float:
+        """The typical solid angle of a cell in steradians; 0 if cells have no extent."""
+
+    @abstractmethod
+    def vectors(self) -> Matrix:
+        """Galactic unit vectors of the centres, (size, 3), whatever `frame` is."""
+
+    @abstractmethod
+    def cells_at(self, vectors: Matrix) -> Index:
+        """The grid cell that holds each Galactic direction, or -1."""
+
+    @abstractmethod
+    def window(self, lmax: int) -> Vector:
+        """The pixel window for l = 0..lmax."""
+
+    @property
+    def size(self) -> int:
+        return self.grid_size if self.index is None else self.index.size
+
+    @property
+    def cells(self) -> Index:
+        """The cell number of each row."""
+        return np.arange(self.grid_size) if self.index is None else self.index
+
+    def areas(self) -> Vector | float:
+        """The solid angle of each row, or one number if they are equal."""
+        return self.area
+
+    def take(self, rows: Index | Mask | slice) -> Self:
+        """The pixels in `rows`, which are a mask or in increasing order."""
+        if self.index is None and isinstance(rows, slice):
+            return replace(self, index=np.arange(*rows.indices(self.grid_size)))
+        return replace(self, index=self.cells[rows])
+
+    def rows_of(self, cells: Index) -> Index:
+        """The row of each cell number, or -1 where it is not in this set."""
+        if self.index is None:
+            return cells
+        if self.size == 0:
+            return np.full(np.shape(cells), -1)
+        rows = np.minimum(np.searchsorted(self.index, cells), self.size - 1)
+        return np.where(self.index[rows] == cells, rows, -1)
+
+    def rows_at(self, other: Pixels) -> Index:
+        """The row here that holds the centre of each of `other`'s pixels, or -1."""
+        if other.grid == self.grid:
+            return self.rows_of(other.cells)
+        parts = [self.rows_of(self.cells_at(part.vectors())) for part in other.blocks()]
+        return np.concatenate(parts) if parts else np.zeros(0, int)
+
+    def blocks(self, size: int = 2**21) -> list[Self]:
+        """Consecutive parts, for work whose temporaries would be large on a whole map."""
+        return [self.take(slice(start, start + size)) for start in range(0, self.size, size)]
+
+    def same(self, other: Pixels) -> bool:
+        """Whether both sets hold the same cells of the same grid."""
+        if self.grid != other.grid or self.size != other.size:
+            return False
+        return self.index is None or np.array_equal(self.index, other.cells)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class HealpixPixels(Pixels):
+    """HEALPix pixels, numbered in RING order."""
+
+    nside: int
+
+    @cached_property
+    def base(self) -> Any:
+        return ducc0.healpix.Healpix_Base(int(self.nside), "RING")
+
+    @property
+    def grid(self) -> Hashable:
+        return ("healpix", self.nside, self.frame)
+
+    @property
+    def grid_size(self) -> int:
+        return 12 * int(self.nside) ** 2
+
+    @property
+    def area(self) -> float:
+        return 4 * np.pi / self.grid_size
+
+    def vectors(self) -> Matrix:
+        return rotate(self.base.pix2vec(self.cells), self.frame, "galactic")
+
+    def cells_at(self, vectors: Matrix) -> Index:
+        return self.base.vec2pix(rotate(vectors, "galactic", self.frame))
+
+    def window(self, lmax: int) -> Vector:
+        return healpix_window(self.nside, lmax)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FlatPixels(Pixels):
+    """Pixels of an image of `shape` (rows, columns), numbered as `image.ravel()` does.
+
+    `header` holds the FITS cards of a two-axis celestial WCS whose angles are in `frame`.
+    """
+
+    header: str
+    shape: tuple[int, int]
+
+    @cached_property
+    def wcs(self) -> Any:
+        from astropy.io import fits  # slow to import, and most runs are HEALPix
+        from astropy.wcs import WCS
+
+        return WCS(fits.Header.fromstring(self.header), fix=False)
+
+    @property
+    def grid(self) -> Hashable:
+        return ("flat", self.header, tuple(self.shape), self.frame)
+
+    @property
+    def grid_size(self) -> int:
+        return int(self.shape[0]) * int(self.shape[1])
+
+    def _vectors_at(self, column: Vector, row: Vector) -> Matrix:
+        world = self.wcs.all_pix2world(column, row, 0)
+        return to_vectors(world[self.wcs.wcs.lng], world[self.wcs.wcs.lat], self.frame)
+
+    def _sides(self, cells: Index) -> tuple[Matrix, Matrix]:
+        """Vectors along the two sides of each cell."""
+        row, column = np.divmod(cells, self.shape[1])
+        centre, step = self._vectors_at(column, row), 1e-3
+        # Step towards the image's middle, so as never to pass a pole or the projection's rim.
+        across = np.where(column < self.shape[1] / 2, step, -step)
+        up = np.where(row < self.shape[0] / 2, step, -step)
+        return (
+            (self._vectors_at(column + across, row) - centre) / step,
+            (self._vectors_at(column, row + up) - centre) / step,
+        )
+
+    @cached_property
+    def _typical_sides(self) -> tuple[float, float]:
+        """The rms sides over the whole image, so that a cut does not change the window."""
+        cells = np.random.default_rng(0).integers(self.grid_size, size=4096)
+        width, height = (np.sqrt(np.nanmean(np.sum(s**2, axis=1))) for s in self._sides(cells))
+        return float(width), float(height)
+
+    @property
+    def area(self) -> float:
+        return float(np.prod(self._typical_sides))
+
+    @cached_property
+    def _areas(self) -> Vector:
+        parts = [np.linalg.norm(np.cross(*self._sides(b.cells)), axis=1) for b in self.blocks()]
+        return np.maximum(np.concatenate(parts), 1e-3 * self.area)  # a row on a pole has none
+
+    def areas(self) -> Vector:
+        return self._areas
+
+    def vectors(self) -> Matrix:
+        row, column = np.divmod(self.cells, self.shape[1])
+        return self._vectors_at(column, row)
+
+    def cells_at(self, vectors: Matrix) -> Index:
+        lon, lat = to_angles(vectors, self.frame)
+        world = (lon, lat) if self.wcs.wcs.lng == 0 else (lat, lon)
+        column, row = np.floor(np.array(self.wcs.wcs_world2pix(*world, 0)) + 0.5)
+        scale = self.wcs.pixel_scale_matrix
+        if self.wcs.wcs.ctype[0].endswith("CAR") and self.wcs.wcs.lng == 0 and scale[0, 1] == 0:
+            column = np.round(column % (360 / abs(scale[0, 0])))  # longitude wraps round
+        inside = (column >= 0) & (column < self.shape[1]) & (row >= 0) & (row < self.shape[0])
+        return np.where(inside, row * self.shape[1] + column, -1).astype(np.int64)
+
+    def window(self, lmax: int) -> Vector:
+        return rectangle_window(*self._typical_sides, lmax)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Points(Pixels):
+    """Directions with no grid. `directions` are Galactic unit vectors, (n, 3).
+
+    `frame` says only in which frame a map of them is drawn.
+    """
+
+    directions: Matrix
+
+    @cached_property
+    def _digest(self) -> str:
+        return hashlib.sha256((self.directions.round(9) + 0.0).tobytes()).hexdigest()
+
+    @property
+    def grid(self) -> Hashable:
+        return ("points", self._digest)
+
+    @property
+    def grid_size(self) -> int:
+        return len(self.directions)
+
+    @property
+    def area(self) -> float:
+        return 0.0
+
+    def vectors(self) -> Matrix:
+        return self.directions if self.index is None else self.directions[self.index]
+
+    def cells_at(self, vectors: Matrix) -> Index:
+        from scipy.spatial import KDTree
+
+        distance, cells = KDTree(self.directions).query(vectors, distance_upper_bound=1e-8)
+        return np.where(np.isfinite(distance), cells, -1)
+
+    def window(self, lmax: int) -> Vector:
+        return np.ones(lmax + 1)
+
+
+def union(parts: Sequence[Pixels]) -> Pixels:
+    """The cells that are in any of `parts`, which share one grid."""
+    if any(part.index is None for part in parts):
+        return replace(parts[0], index=None)
+    return replace(parts[0], index=reduce(np.union1d, (part.cells for part in parts)))
+
+
+def common_rows(first: Pixels, second: Pixels) -> tuple[Index, Index]:
+    """The rows of each set that are the same cell; none if the grids differ."""
+    if first.grid != second.grid:
+        return np.zeros(0, int), np.zeros(0, int)
+    rows = second.rows_at(first)
+    return np.flatnonzero(rows >= 0), rows[rows >= 0]

@@ -1,0 +1,132 @@
+"""The response A of y = A x + n, as an operator on the sky's harmonic coefficients."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import sparse
+
+from cmbmerge.arrays import Alm, AnyMatrix, Index, Mask, Matrix, Vector
+from cmbmerge.errors import InputError
+from cmbmerge.model import harmonics, transforms
+from cmbmerge.model.beams import Beam, same_table
+from cmbmerge.model.frames import ARCMIN, Frame
+from cmbmerge.model.pixels import Pixels
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Response:
+    """Smooth the sky, sample it at `pixels`, and take the weighted sums in `matrix`.
+
+    A map has no `matrix`. With one, of shape (data, pixels), dense or sparse, this describes
+    time-ordered data, chopped and elliptical beams, and visibilities. `transfer` is a filter
+    t_l from l = 0 whose last value holds for all higher l.
+    """
+
+    pixels: Pixels
+    beam: Beam = field(default_factory=Beam)
+    pixel_window: bool = True
+    transfer: Vector | None = None
+    matrix: AnyMatrix | None = None
+
+    def __post_init__(self) -> None:
+        if self.matrix is None:
+            return
+        if self.matrix.ndim != 2 or self.matrix.shape[1] != self.pixels.size:
+            raise InputError(
+                f"The response has shape {self.matrix.shape}, but there are {self.pixels.size} "
+                "pixels. It needs a row per datum and a column per pixel."
+            )
+        if sparse.issparse(self.matrix):
+            object.__setattr__(self, "matrix", sparse.csr_array(self.matrix))
+
+    @property
+    def size(self) -> int:
+        """The number of data."""
+        return self.pixels.size if self.matrix is None else int(self.matrix.shape[0])
+
+    @property
+    def is_map(self) -> bool:
+        """Whether each datum is one cell of a grid."""
+        return self.matrix is None and self.pixels.area > 0
+
+    @property
+    def resolution_arcmin(self) -> float:
+        """A rough FWHM of beam and pixel together, to rank responses and to judge nearness."""
+        return float(np.hypot(self.beam.width_arcmin, 0.7 * np.sqrt(self.pixels.area) / ARCMIN))
+
+    def window(self, lmax: int) -> Vector:
+        """Beam times pixel window times transfer function, for l = 0..lmax."""
+        window = self.beam.values(lmax)
+        if self.pixel_window:
+            window = window * self.pixels.window(lmax)
+        if self.transfer is not None:
+            window = window * self.transfer.take(np.arange(lmax + 1), mode="clip")
+        return window
+
+    def same_smoothing(self, other: Response) -> bool:
+        """Whether both sample the same smoothed sky on the same grid, if not the same cells."""
+        return (
+            self.pixels.grid == other.pixels.grid
+            and self.beam.same(other.beam)
+            and (self.pixel_window == other.pixel_window or self.pixels.area == 0)
+            and same_table(self.transfer, other.transfer)
+        )
+
+    def take(self, rows: Index | Mask) -> Response:
+        """The response of some of the data; pixels that they do not see are dropped."""
+        if self.matrix is None:
+            return replace(self, pixels=self.pixels.take(rows))
+        matrix = self.matrix[rows]
+        seen = np.flatnonzero(np.asarray(abs(matrix).sum(axis=0)).ravel())
+        return replace(self, pixels=self.pixels.take(seen), matrix=matrix[:, seen])
+
+    def mix(self, samples: Matrix) -> Matrix:
+        """The data that values at the pixels (the first axis) give."""
+        return samples if self.matrix is None else self.matrix @ samples
+
+    def apply(self, alm: Alm, frame: Frame) -> Vector:
+        """A a, for a sky whose coefficients in `frame` are `alm`."""
+        smooth = harmonics.filtered(alm, self.window(harmonics.lmax_of(alm)))
+        return self.mix(transforms.synthesize(smooth, self.pixels, frame))
+
+    def adjoint(self, data: Vector, frame: Frame, lmax: int) -> Alm:
+        """A' y."""
+        samples = data if self.matrix is None else self.matrix.T @ data
+        alm = transforms.adjoint(samples, self.pixels, frame, lmax)
+        return harmonics.filtered(alm, self.window(lmax))
+
+    def multipole(self, ell: int) -> Matrix:
+        """The monopole (1 column) or the dipole (3) in the data, before any smoothing."""
+        return self.mix(np.ones((self.pixels.size, 1)) if ell == 0 else self.pixels.vectors())
+
+
+def signal_covariance(
+    first: Response,
+    second: Response,
+    cl: Vector,
+    *,
+    amplitudes: tuple[Vector, Vector] | None = None,
+) -> Matrix:
+    """A_1 C A_2', with C from equation CdefEq up to the end of `cl`.
+
+    `amplitudes`, one per pixel of each response, make that A_1 D C D A_2'.
+    """
+    lmax = len(cl) - 1
+    seen = cl * first.window(lmax) * second.window(lmax)
+    rows, columns = first.pixels.vectors(), second.pixels.vectors()
+
+    def part(block: slice) -> Matrix:
+        covariance = harmonics.isotropic_covariance(rows[block], columns, seen)
+        if amplitudes is not None:
+            covariance *= amplitudes[0][block, None]
+            covariance *= amplitudes[1]
+        return second.mix(covariance.T).T
+
+    if first.matrix is None and second.matrix is None:
+        return part(slice(None))
+    # A response may sample far more points than it has data: never hold points x points.
+    height = max(1, 2**25 // max(len(columns), 1))
+    blocks = [part(slice(start, start + height)) for start in range(0, len(rows), height)]
+    return first.mix(np.vstack(blocks))

@@ -1,0 +1,81 @@
+"""The sky's power spectrum, and how far in l a job must follow it."""
+
+import logging
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from cmbmerge.arrays import Vector
+from cmbmerge.errors import InputError
+from cmbmerge.model import harmonics
+from cmbmerge.model.channel import Channel
+from cmbmerge.model.response import Response
+
+log = logging.getLogger(__name__)
+
+LCDM_TABLE = Path(__file__).with_name("lcdm_spectrum.txt")
+_HIGHEST = 16_384
+_REFUSED_SHARE = 0.01  # of the signal's variance, that may lie past the end of a table
+
+
+@cache
+def lcdm_spectrum() -> Vector:
+    """The built-in lensed LCDM C_l in uK^2, from l = 0. The table's header gives its cosmology."""
+    cl = np.loadtxt(LCDM_TABLE, usecols=1)
+    cl.flags.writeable = False
+    return cl
+
+
+def _variance_above(cl: Vector, response: Response) -> Vector:
+    """The signal's variance above each l. Past its end, `cl` is taken to go on as l^-4."""
+    ell, last = np.arange(_HIGHEST + 1.0), len(cl) - 1
+    longer = harmonics.padded(cl, _HIGHEST)
+    longer[last + 1 :] = cl[-1] * (last / ell[last + 1 :]) ** 4
+    terms = (2 * ell + 1) / (4 * np.pi) * longer * response.window(_HIGHEST) ** 2
+    return np.append(np.cumsum(terms[:0:-1])[::-1], 0)
+
+
+def needed_lmax(cl: Vector, channel: Channel) -> int:
+    """The l above which the signal is too weak for a test on all of the channel's data to see.
+
+    The variance left out is below 1e-4 of the signal's, and below 0.1 / sqrt(n) of the noise's.
+    A response that resolves fewer modes than that with no smoothing at all (a matrix on pixels
+    without a beam or window) has its sky defined by those pixels, and stops at 4 nside.
+    """
+    response = channel.response
+    above = _variance_above(cl, response)
+    noise = np.median(channel.noise.diagonal()[:: max(1, channel.size // 10_000)])
+    allowed = min(1e-4 * above[0], 0.1 * noise / np.sqrt(channel.size))
+    lmax = max(2, int(np.argmax(above <= max(allowed, 1e-10 * above[0]))))
+    if response.pixels.area and not response.pixel_window and response.beam.width_arcmin == 0:
+        return min(lmax, round(4 * np.sqrt(np.pi / 3 / response.pixels.area)))
+    return lmax
+
+
+def band_limit(cl: Vector, channels: Sequence[Channel], lmax: int | None = None) -> Vector:
+    """`cl` up to `lmax`, which by default is what the channels' beams and pixels need.
+
+    A spectrum or beam table that ends too early is warned of, or refused if more than 1% of
+    the signal's variance lies past its end.
+    """
+    if len(cl) < 3 or not np.all(np.isfinite(cl) & (cl >= 0)) or not cl.any():
+        raise InputError("The spectrum needs finite C_l >= 0 from l = 0 to at least l = 2.")
+    needs = [needed_lmax(cl, channel) for channel in channels]
+    limit = max(needs) if lmax is None else lmax
+    for channel, need in zip(channels, needs, strict=True):
+        above = _variance_above(cl, channel.response)
+        for what, table in (("spectrum", cl), ("beam table", channel.response.beam.table)):
+            if table is None or len(table) > min(need, limit):
+                continue
+            share = (above[len(table) - 1] - above[min(limit, _HIGHEST)]) / above[0]
+            message = (
+                f"{channel.name}: the {what} ends at l = {len(table) - 1}, but about {share:.2%} "
+                f"of the signal's variance lies above that. Give a table that reaches "
+                f"l = {min(need, limit)}, or set `lmax: {len(table) - 1}`."
+            )
+            if share > _REFUSED_SHARE:
+                raise InputError(message)
+            log.warning(message)
+    return np.array(cl[: limit + 1], dtype=float)

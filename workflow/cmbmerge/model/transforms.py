@@ -1,0 +1,63 @@
+"""Spherical harmonic synthesis at any pixels, and its exact adjoint, by ducc0."""
+
+import os
+from functools import lru_cache
+from typing import Any
+
+import ducc0
+import numpy as np
+
+from cmbmerge.arrays import Alm, Vector
+from cmbmerge.model.frames import Frame, to_angles
+from cmbmerge.model.harmonics import lmax_of
+from cmbmerge.model.pixels import HealpixPixels, Pixels
+
+_ACCURACY = 1e-11  # of a transform at positions that do not lie on rings
+
+
+def thread_count() -> int:
+    """The threads of this job: OMP_NUM_THREADS, which Snakemake sets and BLAS obeys, else all."""
+    stated = os.environ.get("OMP_NUM_THREADS", "")
+    return int(stated) if stated.isdigit() else int(ducc0.misc.available_hardware_threads())
+
+
+@lru_cache(maxsize=32)
+def _rings(pixels: HealpixPixels) -> tuple[dict[str, Any], int]:
+    """The HEALPix rings that hold any of `pixels`, and the length of a map of those rings."""
+    rings = pixels.base.sht_info()
+    if pixels.index is not None:
+        ends = np.searchsorted(rings["ringstart"], pixels.index[[0, -1]], side="right")
+        rings = {key: value[ends[0] - 1 : ends[1]] for key, value in rings.items()}
+    return rings, int(rings["ringstart"][-1] + rings["nphi"][-1])
+
+
+@lru_cache(maxsize=16)
+def _locations(pixels: Pixels, frame: Frame) -> Vector:
+    """Colatitude and longitude of each pixel in `frame`, (n, 2)."""
+    angles = (to_angles(block.vectors(), frame) for block in pixels.blocks())
+    return np.radians(np.vstack([np.column_stack([90 - lat, lon]) for lon, lat in angles]))
+
+
+def synthesize(alm: Alm, pixels: Pixels, frame: Frame) -> Vector:
+    """Y a: the field whose coefficients in `frame` are `alm`, at the pixels' true centres."""
+    options = {"alm": alm[None], "lmax": lmax_of(alm), "spin": 0, "nthreads": thread_count()}
+    if isinstance(pixels, HealpixPixels) and pixels.frame == frame:
+        values = ducc0.sht.synthesis(**options, **_rings(pixels)[0])[0]
+        return values if pixels.index is None else values[pixels.index]
+    where = _locations(pixels, frame)
+    return ducc0.sht.synthesis_general(**options, loc=where, epsilon=_ACCURACY)[0]
+
+
+def adjoint(values: Vector, pixels: Pixels, frame: Frame, lmax: int) -> Alm:
+    """Y' v, the adjoint of `synthesize` under `harmonics.dot`. It holds no pixel areas."""
+    options = {"lmax": lmax, "spin": 0, "nthreads": thread_count()}
+    values = np.ascontiguousarray(values, dtype=float)
+    if isinstance(pixels, HealpixPixels) and pixels.frame == frame:
+        rings, length = _rings(pixels)
+        if pixels.index is not None:
+            values, observed = np.zeros(length), values
+            values[pixels.index] = observed
+        return ducc0.sht.adjoint_synthesis(map=values[None], **options, **rings)[0]
+    return ducc0.sht.adjoint_synthesis_general(
+        map=values[None], **options, loc=_locations(pixels, frame), epsilon=_ACCURACY
+    )[0]
