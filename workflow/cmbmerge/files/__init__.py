@@ -1,0 +1,1 @@
+"""Readers and writers of outside formats. They know nothing of the configuration's models."""
