@@ -1,0 +1,108 @@
+"""Which keys each kind of channel needs, and which it cannot use.
+
+These checks read the keys as they were written, so they are made even if some values are wrong.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+from urllib.parse import urlsplit
+
+from cmbmerge.config.channels import ChannelKeys, kind_of
+from cmbmerge.config.section import nearest
+
+_READING = {"column", "columns", "hdu", "encoding"}
+UNUSED = {
+    "stored": set(ChannelKeys.model_fields) - {"file", "band", "combine"},
+    "npz": _READING | {"nside", "ordering", "response", "noise", "simulate"},
+    "simulated": _READING | {"file", "ordering", "response", "transfer"},
+    "map": {"simulate"},
+}
+_DESCRIBED = {
+    "stored": "a stored data set, which holds its own",
+    "npz": "an .npz channel, which holds its own",
+    "simulated": "a simulated map",
+    "map": "a channel with a `file`",
+}
+_NEEDED = {
+    "stored": (),
+    "npz": (),
+    "simulated": ("nside", "beam", "frequency_ghz"),
+    "map": ("file", "beam", "noise"),
+}
+_EXAMPLES = {
+    "file": "file: map.fits",
+    "beam": "beam: {fwhm_arcmin: 30}` or `beam: {file: beam.txt}",
+    "noise": "noise: {sigma: 10}`, in the channel's unit, or `noise: fit",
+    "nside": "nside: 16",
+    "frequency_ghz": "frequency_ghz: 90",
+}
+
+
+def written_kind(defaults: dict[str, Any], own: dict[str, Any]) -> str:
+    """A key of `UNUSED`. A channel's own `file` or `simulate` comes before its experiment's."""
+    keys = own if own.keys() & {"file", "simulate"} else defaults
+    if "simulate" in keys:
+        return "simulated"
+    file = keys.get("file")
+    if isinstance(file, dict):
+        file = file.get("path") or urlsplit(str(file.get("url")).replace("[", "")).path
+    return kind_of(str(file))
+
+
+def with_defaults(defaults: dict[str, Any], own: dict[str, Any], kind: str) -> dict[str, Any]:
+    """A channel's keys, and those of its experiment that apply to its kind."""
+    skipped = UNUSED[kind] | {"channels"}
+    return {key: value for key, value in defaults.items() if key not in skipped} | own
+
+
+def channel_mistakes(defaults: dict[str, Any], own: dict[str, Any]) -> Iterator[str]:
+    kind = written_kind(defaults, own)
+    for key in sorted(own.keys() & UNUSED[kind]):
+        yield f"`{key}` does not apply to {_DESCRIBED[kind]}. Remove it."
+    if kind == "stored":
+        yield from (
+            f"its experiment's `{key}` cannot change a stored data set. Give the set an "
+            "experiment of its own."
+            for key in ("cuts", "gain")
+            if key in defaults
+        )
+        return
+    given = with_defaults(defaults, own, kind)
+    meant = {nearest(key, ChannelKeys.model_fields) for key in given}  # a typo is told elsewhere
+    for key in _NEEDED[kind]:
+        if key not in meant:
+            yield f"needs `{key}`, as in `{_EXAMPLES[key]}`."
+    if kind != "simulated" and not meant & {"frequency_ghz", "band"}:
+        yield "needs `frequency_ghz`, or at least a `band`."
+    elif "bandpass" in given and "frequency_ghz" not in meant:
+        yield "`bandpass` needs the nominal `frequency_ghz` too."
+    if "column" in given and "columns" in given:
+        yield "`column` and `columns` exclude each other. Name the data in `columns: {value: ...}`."
+    yield from _table_mistakes(given)
+    if kind != "map" and "major_fwhm_arcmin" in _keys(given.get("beam")):
+        yield f"an elliptical beam does not apply to {_DESCRIBED[kind]}. Give a round one."
+
+
+def _keys(value: Any) -> set[str]:
+    return set(value) if isinstance(value, dict) else set()
+
+
+def _table_mistakes(given: dict[str, Any]) -> Iterator[str]:
+    columns, response = _keys(given.get("columns")), given.get("response")
+    kind = response.get("kind") if isinstance(response, dict) else response
+    if response is not None and "columns" not in given:
+        yield "`response` needs a table of data. Add `columns: {lon: ..., lat: ..., value: ...}`."
+    if response is not None and "frame" not in given:
+        yield "`response` needs the `frame` of the pointings and their angles."
+    if response is not None and given.keys() & {"nside", "ordering"}:
+        yield "pointings have no pixels. Remove `nside` and `ordering`, or `response`."
+    if not columns:
+        return
+    if response is not None and "pixel" in columns:
+        yield "`response` needs pointings as `lon` and `lat`, or `x`, `y` and `z`, not `pixel`."
+    if kind != "weighted" and not columns & {"x", "y", "z", "lon", "lat", "pixel"}:
+        yield "`columns` needs the positions: `lon` and `lat`; `x`, `y` and `z`; or `pixel`."
+    if (kind == "interferometer") != bool(columns & {"u", "v", "imaginary"}):
+        yield "`response: interferometer` and the columns `u`, `v` and `imaginary` go together."
+    if kind == "interferometer" and _keys(given.get("beam")) - {"fwhm_arcmin"}:
+        yield "an interferometer's `beam` is its Gaussian primary beam. Give `fwhm_arcmin`."

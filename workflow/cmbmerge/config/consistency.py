@@ -1,0 +1,54 @@
+"""Keys that steer the consistency tests."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, Field
+
+from cmbmerge.config.fields import Count, MapSource, Multipole, Positive, among
+from cmbmerge.config.foregrounds import Component
+from cmbmerge.config.noise import MatrixSource, Pair
+from cmbmerge.config.section import Section, one_of
+
+_METHODS = ("auto", "direct", "transfer", "eigenmodes", "conditional")
+
+
+def _increasing(values: tuple[float, ...]) -> tuple[float, ...]:
+    if any(high <= low for low, high in pairwise(values)):
+        raise ValueError(f"should increase, not {list(values)}.")
+    return values
+
+
+class TemplateSettings(Section):
+    """The signal S to look for in a difference; with no key, the CMB."""
+
+    multipoles: Annotated[tuple[Multipole, Multipole], AfterValidator(_increasing)] | None = None
+    foreground: Component | None = None
+    pattern: MapSource | None = None
+    matrix: MatrixSource | None = None
+
+    @classmethod
+    def shorthand(cls, value: Any) -> Any:
+        if isinstance(value, dict):
+            return value
+        if value != "cmb":
+            raise ValueError(f"should be `cmb`, or one of the keys {', '.join(cls.model_fields)}.")
+        return {}
+
+    @classmethod
+    def mistakes(cls, given: dict[str, Any]) -> Iterator[str]:
+        if given:
+            yield from one_of(given, *cls.model_fields)
+
+
+class ConsistencySettings(Section):
+    """Which pairs are tested, how, and what a failure does."""
+
+    compare: tuple[Pair, ...] = ()
+    method: Annotated[
+        Literal["auto", "direct", "transfer", "eigenmodes", "conditional"], among(*_METHODS)
+    ] = "auto"
+    threshold_sigma: Annotated[Positive, Field(le=30)] = 3.0
+    on_failure: Annotated[Literal["stop", "warn"], among("stop", "warn")] = "stop"
+    template: TemplateSettings = Field(default_factory=TemplateSettings)

@@ -1,0 +1,159 @@
+"""From a YAML file to a `Config`, or to a list of all its mistakes."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from cmbmerge.config.completeness import channel_mistakes
+from cmbmerge.config.fields import NAME_PATTERN, File
+from cmbmerge.config.foregrounds import FIT
+from cmbmerge.config.run import MAX_CHANNELS, Config
+from cmbmerge.config.section import Mistake, Place, mistakes_in, nearest
+from cmbmerge.errors import InputError
+from cmbmerge.files.yaml_files import read_yaml
+
+MAX_LINES = 200
+
+
+def load_config(path: str | Path, overrides: Mapping[str, Any] | None = None) -> Config:
+    """Read and validate a configuration. `overrides` replace its top-level keys."""
+    return validate_config({**read_yaml(Path(path)), **(overrides or {})}, name=str(path))
+
+
+def validate_config(content: Mapping[str, Any], *, name: str = "The configuration") -> Config:
+    """Validate keys and values, and find the files. The error lists every mistake, a line each."""
+    content, found = dict(content), []
+    written = list(islice(_written_channels(content), MAX_CHANNELS + 1))
+    if len(written) > MAX_CHANNELS:
+        raise InputError(f"{name} has more than {MAX_CHANNELS} channels. Split it into runs.")
+    places = {
+        key: str(content.get(key, Config.model_fields[key].default))
+        for key in ("data_dir", "output")
+    }
+    try:
+        config = Config.model_validate(content, context=places)
+    except ValidationError as error:
+        found += mistakes_in(error)
+    if content.get("experiments", {}) == {}:
+        found.append((("experiments",), "is missing or empty. Name at least one."))
+    for place, defaults, own in written:
+        found += [(place, text) for text in channel_mistakes(defaults, own)]
+    found += _name_mistakes(content, [place for place, _, _ in written])
+    found = found or list(_run_mistakes(config))
+    if found:
+        raise InputError(_listed(name, found))
+    return config
+
+
+def _listed(name: str, found: list[Mistake]) -> str:
+    lines = list(dict.fromkeys(f"  {_place(place)}: {text}" for place, text in found))
+    head = f"{name} has {len(lines)} mistake{'s' * (len(lines) > 1)}:"
+    return "\n".join([head, *lines[:MAX_LINES], *["  ..."] * (len(lines) > MAX_LINES)])
+
+
+def _place(place: Place) -> str:
+    text = "".join(f"[{p}]" if isinstance(p, int) else f".{p:.60}" for p in place)
+    return re.sub(r"[\x00-\x1f]", "?", text).removeprefix(".") or "top level"
+
+
+def _items(value: Any) -> list[tuple[str, dict[str, Any]]]:
+    """The entries of a mapping that are mappings themselves."""
+    pairs = value.items() if isinstance(value, dict) else ()
+    return [(str(key), item) for key, item in pairs if isinstance(item, dict)]
+
+
+def _entries(value: Any) -> list[tuple[int, Any]]:
+    return list(enumerate(value)) if isinstance(value, list | tuple) else []
+
+
+def _get(value: Any, key: str) -> Any:
+    return value.get(key) if isinstance(value, dict) else None
+
+
+def _written_channels(content: dict[str, Any]) -> Iterator[tuple[Place, dict, dict]]:
+    for prefix, experiment in _items(content.get("experiments")):
+        for name, own in _items(experiment.get("channels")):
+            yield ("experiments", prefix, "channels", name), experiment, own
+
+
+def _name_mistakes(content: dict[str, Any], channels: list[Place]) -> Iterator[Mistake]:
+    """Names that clash, and references to names that do not exist."""
+    names = [f"{place[1]}.{place[3]}" for place in channels]
+    yield from _clashes(zip(channels, names, strict=True))
+    for place in (("foregrounds",), ("simulation", "foregrounds")):
+        listed = _get(content.get("simulation") if len(place) == 2 else content, "foregrounds")
+        named = [((*place, i), _get(part, "name")) for i, part in _entries(listed)]
+        yield from _clashes((where, str(name)) for where, name in named if name is not None)
+    compare = _entries(_get(content.get("consistency"), "compare"))
+    yield from _pair_mistakes([(("consistency", "compare", i), p) for i, p in compare], names)
+    links = _entries(content.get("noise_correlations"))
+    between = [(("noise_correlations", i, "between"), _get(link, "between")) for i, link in links]
+    yield from _pair_mistakes(between, names)
+    if (target := _get(content.get("target"), "channel")) is not None:
+        yield from _unknown(("target", "channel"), str(target), names)
+
+
+def _clashes(named: Iterable[tuple[Place, str]]) -> Iterator[Mistake]:
+    seen: dict[str, str] = {}
+    for place, name in named:
+        if name.lower() in seen:
+            other = seen[name.lower()]
+            yield place, f"{name} and {other} are one name where case is ignored. Rename one."
+        seen[name.lower()] = name
+
+
+def _unknown(place: Place, name: str, names: list[str]) -> Iterator[Mistake]:
+    if names and name not in names:
+        close = nearest(name, names) or next((n for n in names if n.endswith(f".{name}")), None)
+        mend = f"Did you mean `{close}`?" if close else "Name it as experiment.channel."
+        yield place, f"there is no channel {name!r:.60}. {mend}"
+
+
+def _pair_mistakes(pairs: list[tuple[Place, Any]], names: list[str]) -> Iterator[Mistake]:
+    seen = set()
+    for place, pair in pairs:
+        members = [str(name) for _, name in _entries(pair)]
+        if len(members) != 2:
+            continue
+        for name in members:
+            yield from _unknown(place, name, names)
+        if members[0] == members[1]:
+            yield place, "names one channel twice. Name two."
+        elif frozenset(members) in seen:
+            yield place, "this pair is listed twice. Keep one."
+        seen.add(frozenset(members))
+
+
+def _run_mistakes(config: Config) -> Iterator[Mistake]:
+    """What can be judged only when every value is right."""
+    yield from _clashes((("band",), band) for band in config.bands)
+    combined = [channel for channel in config.channels.values() if channel.combine]
+    cleaned = config.components or (config.foregrounds == "auto" and len(config.combined_bands) > 1)
+    for channel in config.channels.values():
+        place = tuple(channel.name.replace(".", " channels ", 1).split())
+        place = ("experiments", *place)
+        if not re.fullmatch(NAME_PATTERN, channel.band) or ".." in channel.band:
+            yield place, f"its band {channel.band!r:.60} cannot name a file. Add `band:`."
+        if cleaned and channel.combine and channel.kind != "stored" and not channel.frequency_ghz:
+            yield place, "needs `frequency_ghz`, unless `foregrounds: none`."
+        beam = channel.beam
+        if beam and (beam.minor_fwhm_arcmin or 0) > (beam.major_fwhm_arcmin or 0):
+            yield (*place, "beam"), "the minor axis is longer than the major. Swap them."
+    if config.target.channel and config.target.channel not in [c.name for c in combined]:
+        yield ("target", "channel"), "has `combine: false`. Name a channel that is combined."
+    for i, part in enumerate(config.simulation.foregrounds):
+        if part.free:
+            yield ("simulation", "foregrounds", i), f"a simulated sky has nothing to `{FIT}`."
+    yield from _overwritten_inputs(config)
+
+
+def _overwritten_inputs(config: Config) -> Iterator[Mistake]:
+    """Inputs that lie where this run writes its products."""
+    folders = {Path(config.output, name).resolve() for name in ("datasets", "maps")}
+    for file in config.find(File):
+        if Path(file.path).resolve().parent in folders:
+            yield ("output",), f"this run could overwrite its input {file.path}. Choose another."

@@ -1,0 +1,174 @@
+"""The whole configuration, and the channels, bands and pairs that follow from it."""
+
+from collections.abc import Collection
+from functools import cached_property
+from itertools import combinations
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, Field, PlainSerializer, ValidationInfo, WrapValidator
+
+from cmbmerge.config.channels import ChannelKeys, ChannelSettings, Experiment
+from cmbmerge.config.combination import CombinationSettings, TargetSettings
+from cmbmerge.config.completeness import with_defaults, written_kind
+from cmbmerge.config.consistency import ConsistencySettings
+from cmbmerge.config.fields import File, Multipole, Name, PathText, SkySpectrum, Whole, among
+from cmbmerge.config.foregrounds import Component
+from cmbmerge.config.noise import CorrelationSettings
+from cmbmerge.config.section import Section
+from cmbmerge.errors import InputError
+
+MAX_CHANNELS = 1000
+MAX_COMPONENTS = 50
+
+CONSISTENCY_KEYS = ("spectrum", "lmax", "solver", "seed", "consistency")
+COMBINATION_KEYS = ("spectrum", "lmax", "solver", "seed", "target", "combination")
+SIMULATION_KEYS = ("spectrum", "simulation")
+_WORKFLOW_ONLY = {
+    "consistency": ("compare", "threshold_sigma", "on_failure"),
+    "combination": ("simulation_jobs",),
+}
+
+
+def _no_dot(name: str) -> str:
+    if "." in name:
+        raise ValueError("a dot parts an experiment's name from its channels'. Use _ or - here.")
+    return name
+
+
+def _word_or_list(value: Any, handler: Any, _: ValidationInfo) -> Any:
+    if isinstance(value, list | tuple):
+        return handler(value) or "none"
+    if value not in ("auto", "none"):
+        raise ValueError(f"should be `auto`, `none` or a list of components, not {value!r:.40}.")
+    return value
+
+
+Components = Annotated[tuple[Component, ...], Field(max_length=MAX_COMPONENTS)]
+_WordOrComponents = Annotated[
+    Components,
+    WrapValidator(_word_or_list),
+    PlainSerializer(lambda v: v if isinstance(v, str) else [part.to_json() for part in v]),
+]
+
+
+class SimulationSettings(Section):
+    """The sky that every channel with `simulate` sees."""
+
+    seed: Whole = 0
+    foregrounds: Components = ()
+
+
+class Config(Section):
+    """A validated configuration. `foregrounds` is "auto", "none" or a tuple of components."""
+
+    output: PathText = "results"
+    data_dir: PathText = "."
+    spectrum: SkySpectrum | None = None
+    lmax: Annotated[Multipole, Field(ge=2)] | None = None
+    solver: Annotated[
+        Literal["auto", "dense", "matrix_free"], among("auto", "dense", "matrix_free")
+    ] = "auto"
+    seed: Whole = 0
+    experiments: dict[Annotated[Name, AfterValidator(_no_dot)], Experiment] = Field(
+        default_factory=dict
+    )
+    noise_correlations: tuple[CorrelationSettings, ...] = ()
+    consistency: ConsistencySettings = Field(default_factory=ConsistencySettings)
+    target: TargetSettings = Field(default_factory=TargetSettings)
+    combination: CombinationSettings = Field(default_factory=CombinationSettings)
+    foregrounds: _WordOrComponents = "auto"  # type: ignore[assignment]
+    simulation: SimulationSettings = Field(default_factory=SimulationSettings)
+
+    @cached_property
+    def channels(self) -> dict[str, ChannelSettings]:
+        """Every channel by its name, `experiment.channel`, in the order written."""
+        return {
+            f"{prefix}.{name}": self._resolved(f"{prefix}.{name}", experiment, own)
+            for prefix, experiment in self.experiments.items()
+            for name, own in experiment.channels.items()
+        }
+
+    def _resolved(self, name: str, experiment: Experiment, own: ChannelKeys) -> ChannelSettings:
+        defaults = experiment.model_copy(update={"channels": {}}).to_json()
+        kind = written_kind(defaults, own.to_json())
+        keys = with_defaults(defaults, own.to_json(), kind) | {"name": name}
+        if kind == "simulated":
+            keys["file"] = str(Path(self.output, "simulated", f"{name}.fits"))
+            keys.setdefault("noise", {"sigma": {"column": "SIGMA"}})
+        if kind == "stored":
+            keys = _stored_defaults(name, File.from_json(keys["file"]), "band" in keys) | keys
+        if "band" not in keys:
+            keys["band"] = f"{keys['frequency_ghz']:.10g}"
+        return ChannelSettings.from_json(keys)
+
+    def _grouped(self, *, combined: bool) -> dict[str, list[str]]:
+        bands: dict[str, list[str]] = {}
+        for name, channel in self.channels.items():
+            if channel.combine or not combined:
+                bands.setdefault(channel.band, []).append(name)
+        return bands
+
+    @property
+    def bands(self) -> dict[str, list[str]]:
+        """The names of all channels in each band."""
+        return self._grouped(combined=False)
+
+    @property
+    def combined_bands(self) -> dict[str, list[str]]:
+        """The channels with `combine: true` in each band that has any."""
+        return self._grouped(combined=True)
+
+    @cached_property
+    def pairs(self) -> list[tuple[str, str]]:
+        """The pairs (a, b) to test, if they overlap: those inside a band, then `compare`."""
+        within = [pair for names in self.bands.values() for pair in combinations(names, 2)]
+        return list({frozenset(p): p for p in (*within, *self.consistency.compare)}.values())
+
+    @property
+    def components(self) -> tuple[Component, ...]:
+        """The foregrounds that are listed; none for `auto` and `none`."""
+        return () if isinstance(self.foregrounds, str) else self.foregrounds
+
+    @property
+    def downloads(self) -> dict[str, File]:
+        """The files that are not in `data_dir`, by the path to which each must be downloaded."""
+        return {file.path: file for file in self.find(File) if file.url}
+
+    def subset(self, *keys: str, channels: Collection[str] = ()) -> dict[str, Any]:
+        """Some top-level keys, and the correlations among `channels`, for `from_json`.
+
+        Keys that only choose or gate jobs are left out, so that changing them repeats no work.
+        """
+        content = self.model_dump(
+            mode="json", include=set(keys), exclude_unset=True, exclude_none=True
+        )
+        for section in content.keys() & _WORKFLOW_ONLY:
+            for key in _WORKFLOW_ONLY[section]:
+                content[section].pop(key, None)
+        content["noise_correlations"] = [c.to_json() for c in self.correlations_among(channels)]
+        return {key: value for key, value in content.items() if value not in ({}, [])}
+
+    def files(self, *keys: str, channels: Collection[str] = ()) -> list[str]:
+        """The files that the same `subset` names."""
+        part = Config.from_json(self.subset(*keys, channels=channels))
+        return list(dict.fromkeys(file.path for file in part.find(File)))
+
+    def correlations_among(self, names: Collection[str]) -> list[CorrelationSettings]:
+        return [link for link in self.noise_correlations if set(link.between) <= set(names)]
+
+
+def _stored_defaults(name: str, file: File, has_band: bool) -> dict[str, Any]:
+    """The band and frequency that a stored data set states. A merged one is a band of its own."""
+    from cmbmerge import store  # slow to import
+
+    if not Path(file.path).is_file():
+        if has_band:
+            return {}
+        raise InputError(
+            f"{name}: {file.path} is not there, so its band is unknown. Mend the name, or add "
+            "`band:` if the file is still to be downloaded."
+        )
+    summary = store.describe(file.path)
+    keys = {"band": summary.band if summary.band not in (None, "cmb") else name}
+    return keys | ({"frequency_ghz": summary.frequency_ghz} if summary.frequency_ghz else {})
