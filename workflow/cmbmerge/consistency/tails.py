@@ -1,0 +1,113 @@
+"""The distribution of a quadratic form in Gaussian noise: a weighted sum of chi-squares."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import optimize, special
+
+from cmbmerge.arrays import Vector
+from cmbmerge.consistency.results import Significance
+
+_TINY = float(np.finfo(float).tiny)
+_RAY = np.exp(3j * np.pi / 8)  # halfway between the angles at which the integrand stops falling
+_STEP = 0.1
+_RADII = np.exp(np.arange(-9, 7, _STEP))  # in units of the saddle's width
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """q = shift + the sum of `weights` times chi-squares of `counts` degrees of freedom.
+
+    The weights are positive. The counts need not be whole.
+    """
+
+    weights: Vector
+    counts: Vector
+    shift: float = 0.0
+
+    @classmethod
+    def of(cls, eigenvalues: Vector) -> Mixture:
+        """The distribution for these eigenvalues of N^-1 S, less those that are rounding."""
+        weights = eigenvalues[eigenvalues > 1e-15 * eigenvalues.max()]
+        return cls(weights, np.ones(weights.size))
+
+    @cached_property
+    def mean(self) -> float:
+        return self.shift + float(self.counts @ self.weights)
+
+    @cached_property
+    def variance(self) -> float:
+        return 2 * float(self.counts @ self.weights**2)
+
+    def completed(self, mean: float, variance: float) -> Mixture:
+        """These terms and one more, which stands for all the rest, with that mean and variance."""
+        lacking, spread = mean - self.mean, variance - self.variance
+        if spread <= 1e-12 * variance:
+            weights = self.weights * np.sqrt(variance / self.variance)
+            return Mixture(weights, self.counts, mean - float(self.counts @ weights))
+        weight = spread / (2 * max(lacking, np.sqrt(spread / 2)))
+        if self.weights.size:
+            weight = min(weight, self.weights.max())
+        weights = np.append(self.weights, weight)
+        counts = np.append(self.counts, spread / (2 * weight**2))
+        return Mixture(weights, counts, mean - float(counts @ weights))
+
+    def significance(self, q: float) -> Significance:
+        """How far `q` lies above the mean, and the chance of a larger value."""
+        top = self.weights.max()
+        x = max((q - self.shift) / top, 1e-30)
+        upper = q >= self.mean
+        log_tail = _log_tail(self.weights / top, self.counts, x, upper)
+        log_p = log_tail if upper else np.log1p(-np.exp(log_tail))
+        return Significance(
+            nu=float(standardized(q, self.mean, self.variance)),
+            p_value=max(float(np.exp(log_p)), _TINY),
+            log10_p_value=float(log_p / np.log(10)),
+            sigma=float(special.ndtri_exp(log_tail)) * (-1 if upper else 1),
+        )
+
+
+def standardized(q: float, mean: float, variance: float) -> float:
+    """Equation NullbusterEq: nu, from q = z' N^-1 S N^-1 z and its moments under the null."""
+    return (q - mean) / np.sqrt(variance)
+
+
+def chi2_sigma(chi2: float, dof: int) -> float:
+    """The one-sided Gaussian equivalent of a chi-square."""
+    return Mixture(np.ones(1), np.array([float(dof)])).significance(chi2).sigma
+
+
+def _log_tail(weights: Vector, counts: Vector, x: float, upper: bool) -> float:
+    """ln P(q > x), or ln P(q < x), for weights of at most 1.
+
+    This is the inverse Laplace transform, the integral of exp(K(s) - s x) / s over 2 pi i, with
+    K the cumulant generating function. The contour leaves the saddle point along a ray on which
+    the integrand falls and hardly oscillates, so there is no cancellation however far out x is.
+    """
+    saddle, gaps = _saddle(weights, counts, x, upper)
+    rates = 2 * weights / gaps
+    width = 1 / np.sqrt(counts @ rates**2 / 2 + 1 / saddle**2)
+    steps = width * _RADII * _RAY
+    exponent = -special.log1p(-np.outer(steps, rates)) @ counts / 2 - steps * x
+    integral = np.sum(np.exp(exponent) * steps / (1 + steps / saddle))
+    integral += steps[0] / np.expm1(_STEP)  # the radii below the first, where the integrand is 1
+    peak = -counts @ np.log(gaps) / 2 - saddle * x - np.log(abs(saddle))
+    return float(peak + np.log(integral.imag * _STEP / np.pi))
+
+
+def _saddle(weights: Vector, counts: Vector, x: float, upper: bool) -> tuple[float, Vector]:
+    """The s at which K'(s) = x + 1/s, on the tail's side of 0, and 1 - 2 s `weights` there."""
+
+    def point(t: float) -> tuple[float, Vector]:
+        if upper:  # s is in (0, 1/2), and may lie within rounding of that end
+            return special.expit(t) / 2, 1 - weights + weights * special.expit(-t)
+        return -np.exp(t), 1 + 2 * weights * np.exp(t)
+
+    def slope(t: float) -> float:
+        s, gaps = point(t)
+        return float(counts @ (weights / gaps) - x - 1 / s)
+
+    return point(optimize.brentq(slope, -60, 200, xtol=1e-10))

@@ -1,0 +1,231 @@
+"""From the results of all pairs to consistency.json, each band's gate and the closing table.
+
+With many pairs one is likely to pass the threshold by luck. The threshold's false-alarm rate is
+therefore shared out (Bonferroni): among the bands by their numbers of pairs that could stop
+them, which the configuration alone fixes, and within a band among the pairs really tested.
+The pairs that stop nothing are a second family, with the same rate.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from math import comb
+
+import numpy as np
+from scipy import special
+
+from cmbmerge.consistency.results import ChannelResult, Json, PairResult
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Member:
+    """A channel's place in the run."""
+
+    name: str
+    band: str
+    combine: bool = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class Gate:
+    """Whether a band may be combined. `message` is empty if so, else it says how to go on."""
+
+    passed: bool
+    threshold_sigma: float
+    failed: list[list[str]]
+    culprit: str | None
+    message: str
+
+
+def gate(
+    band: str, pairs: Sequence[PairResult], members: Sequence[Member], threshold_sigma: float
+) -> Gate:
+    """The verdict on `band`. It reads only the `pairs` inside it; `members` is the whole run."""
+    inside = {member.name for member in members if member.band == band}
+    own = [pair for pair in pairs if {pair.a, pair.b} <= inside and pair.test is not None]
+    gating = [pair for pair in own if _gated_band(pair, members) == band]
+    sizes = Counter(member.band for member in members if member.combine)
+    candidates = {name: comb(size, 2) for name, size in sizes.items()}
+    trials = len(gating) * sum(candidates.values()) / candidates[band] if gating else 1
+    threshold = _raised(threshold_sigma, trials)
+    judged = [replace(pair, threshold_sigma=threshold) for pair in own]
+    failed = [pair for pair in judged if _gated_band(pair, members) and not pair.consistent]
+    involved = {name for pair in failed for name in (pair.a, pair.b)}
+    culprit = next((name for name in culprits(judged) if name in involved), None)
+    return Gate(
+        passed=not failed,
+        threshold_sigma=threshold,
+        failed=[[pair.a, pair.b] for pair in failed],
+        culprit=culprit,
+        message=_stop_message(band, failed, culprit) if failed else "",
+    )
+
+
+def summarize(
+    channels: Sequence[ChannelResult],
+    pairs: Sequence[PairResult],
+    members: Sequence[Member],
+    threshold_sigma: float,
+) -> Json:
+    """The whole of consistency.json."""
+    bands = dict.fromkeys(member.band for member in members)
+    gates = {band: gate(band, pairs, members, threshold_sigma) for band in bands}
+    homes = [_gated_band(pair, members) for pair in pairs]
+    others = sum(p.test is not None and home is None for p, home in zip(pairs, homes, strict=True))
+    thresholds: dict[str | None, float] = {None: _raised(threshold_sigma, others)}
+    thresholds.update((band, verdict.threshold_sigma) for band, verdict in gates.items())
+    judged = [replace(p, threshold_sigma=thresholds[h]) for p, h in zip(pairs, homes, strict=True)]
+    band_of = {member.name: member.band for member in members}
+    same = [band_of[pair.a] == band_of[pair.b] for pair in pairs]
+    # Across bands foregrounds differ too, so a failure there accuses nobody by itself.
+    accused = {n for p, s in zip(judged, same, strict=True) if s for n in _failing(p)}
+    accused |= {pair.suspect for pair in judged if pair.suspect}
+    return {
+        "format": FORMAT,
+        "threshold_sigma": threshold_sigma,
+        "channels": {channel.name: channel.to_json() for channel in channels},
+        "pairs": [
+            {**pair.to_json(), "same_band": inside, "gating": home is not None}
+            for pair, inside, home in zip(judged, same, homes, strict=True)
+        ],
+        "worst": _worst(judged),
+        "culprits": [name for name in culprits(judged) if name in accused],
+        "bands": {band: asdict(verdict) for band, verdict in gates.items()},
+    }
+
+
+def culprits(pairs: Sequence[PairResult]) -> list[str]:
+    """The few channels whose removal leaves no failed pair, as far as the pairs single them out."""
+    found: list[str] = []
+    left = [pair for pair in pairs if pair.test is not None]
+    while failures := Counter(name for pair in left for name in _failing(pair)):
+        ranked = sorted(((_guilt(name, left), name) for name in failures), reverse=True)
+        guilt, name = ranked[0]
+        rivals = {n for pair in left if name in _failing(pair) for n in _failing(pair)} - {name}
+        if all(_guilt(rival, left) < guilt for rival in rivals):
+            found.append(name)
+            left = [pair for pair in left if name not in (pair.a, pair.b)]
+        else:
+            left = [pair for pair in left if name not in _failing(pair)]
+    return found
+
+
+def _guilt(name: str, pairs: Sequence[PairResult]) -> tuple[bool, int, bool]:
+    """Evidence, strongest first: a diagnosed slip, failed pairs, and no clear pass."""
+    own = [pair for pair in pairs if name in (pair.a, pair.b)]
+    cleared = any(pair.test is not None and pair.test.sigma < 2 and pair.consistent for pair in own)
+    slipped = any(pair.suspect == name for pair in own)
+    return slipped, sum(not pair.consistent for pair in own), not cleared
+
+
+def _failing(pair: PairResult) -> tuple[str, ...]:
+    return (pair.a, pair.b) if pair.consistent is False else ()
+
+
+def _gated_band(pair: PairResult, members: Sequence[Member]) -> str | None:
+    """The band whose combination this pair can stop, if any."""
+    bands = [m.band for m in members if m.combine and m.name in (pair.a, pair.b)]
+    return bands[0] if len(bands) == 2 and bands[0] == bands[1] else None
+
+
+def _raised(threshold_sigma: float, trials: float) -> float:
+    """The threshold whose false-alarm rate is `trials` times lower."""
+    if trials <= 1:
+        return float(threshold_sigma)
+    return float(-special.ndtri_exp(special.log_ndtr(-threshold_sigma) - np.log(trials)))
+
+
+def _worst(pairs: Sequence[PairResult]) -> Json | None:
+    """The worst pair, and the chance that one of so many independent pairs is as bad by luck."""
+    tested = [(pair.test, pair) for pair in pairs if pair.test is not None]
+    if not tested:
+        return None
+    test, pair = max(tested, key=lambda item: item[0].sigma)
+    chance = -special.expm1(special.xlog1py(len(tested), -test.p_value))
+    return {
+        "a": pair.a,
+        "b": pair.b,
+        "sigma": test.sigma,
+        "pairs_tested": len(tested),
+        "chance": float(chance),
+    }
+
+
+def _stop_message(band: str, failed: Sequence[PairResult], culprit: str | None) -> str:
+    lines = [f"Band {band} failed its consistency test."]
+    for pair in failed:
+        assert pair.test is not None
+        lines.append(
+            f"  {pair.a} and {pair.b} disagree at {pair.test.sigma:.1f} sigma "
+            f"(threshold {pair.threshold_sigma:.1f})."
+        )
+        lines += [f"    {note}" for note in pair.notes]
+    lines.append(
+        f"The likely culprit is {culprit}."
+        if culprit
+        else "The pairs do not single out a culprit: that takes a third overlapping channel."
+    )
+    pair = next(pair for pair in failed if culprit in (None, pair.a, pair.b))
+    name, r = culprit or pair.a, pair.calibration.r
+    if r and pair.calibration.mends:
+        factor = r if name == pair.a else 1 / r
+        advice = f"set `gain: {factor:.4g}` on {name} (times any gain that it has), or"
+    else:
+        advice = "correct the data (no `gain` mends this pair), or"
+    return "\n".join(
+        [
+            *lines,
+            "To go on:",
+            f"  - {advice}",
+            f"  - set `combine: false` on {culprit or 'one of them'} to leave it out, or",
+            "  - set `on_failure: warn` under `consistency` to combine them regardless.",
+        ]
+    )
+
+
+def closing_table(summary: Json) -> str:
+    """The verdicts of consistency.json as a few lines of text."""
+    if not summary["pairs"]:
+        return "No pair of channels was compared."
+    rows = [("pair", "method", "nu", "sigma", "gain a/b", "verdict")]
+    rows += [_table_row(pair) for pair in summary["pairs"]]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        "  ".join(f"{c:{a}{w}}" for c, a, w in zip(row, "<<>><<", widths, strict=True)).rstrip()
+        for row in rows
+    ]
+    worst = summary["worst"]
+    if worst and worst["pairs_tested"] > 1:
+        chance = f"{worst['chance']:.2g}" if worst["chance"] > 1e-99 else "below 1e-99"
+        lines.append(f"Chance of the worst of {worst['pairs_tested']} pairs by luck: {chance}.")
+    if summary["culprits"]:
+        lines.append(f"Likely at fault: {', '.join(summary['culprits'])}.")
+    return "\n".join(lines)
+
+
+def _table_row(pair: Json) -> tuple[str, str, str, str, str, str]:
+    name = f"{pair['a']} - {pair['b']}"
+    if pair["consistent"] is None:
+        return name, "", "", "", "", "cannot be compared"
+    verdict = "consistent" if pair["consistent"] else "INCONSISTENT"
+    if not pair["consistent"] and not pair["same_band"]:
+        verdict += " (across bands)"
+    if pair["noise"] in ("too_high", "too_low"):
+        verdict += f"; stated noise {pair['noise'].replace('_', ' ')}"
+    gain = describe_gain(**{key: pair["calibration"][key] for key in ("r", "low", "high")})
+    return name, pair["method"], f"{pair['nu']:.2f}", f"{pair['sigma']:.1f}", gain, verdict
+
+
+def describe_gain(r: float | None, low: float | None, high: float | None) -> str:
+    """A gain with half the width of its interval, to two digits of that."""
+    if r is None or low is None or high is None:
+        return "undetermined"
+    error = (high - low) / 2
+    if abs(r) < 0.01 or abs(r) > 1e4 or error <= 0:
+        return f"{r:.4g} +- {error:.2g}"
+    digits = max(0, 1 - int(np.floor(np.log10(error))))
+    return f"{r:.{digits}f} +- {error:.{digits}f}"
