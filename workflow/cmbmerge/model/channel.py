@@ -10,12 +10,14 @@ import numpy as np
 from scipy import linalg, sparse
 
 from cmbmerge.arrays import AnyMatrix, Index, Mask, Matrix, Vector
-from cmbmerge.errors import InputError
+from cmbmerge.errors import InputError, TooLargeError
 from cmbmerge.model.noise import Noise, WhiteNoise
 from cmbmerge.model.offsets import Offsets
 from cmbmerge.model.pixels import Pixels, common_rows
 from cmbmerge.model.response import Response
 from cmbmerge.model.units import Bandpass
+
+_LARGEST_ROOT = 15_000
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -126,5 +128,10 @@ def cross_noise(
 def _square_root(noise: Noise) -> AnyMatrix:
     if isinstance(noise, WhiteNoise):
         return sparse.diags_array(np.sqrt(noise.variance), format="csr")
+    if noise.diagonal().size > _LARGEST_ROOT:
+        raise TooLargeError(
+            f"A correlation `coefficient` joins noise that is not white only up to "
+            f"{_LARGEST_ROOT:,} data per channel. Use white noise, or fewer pixels (`cuts`)."
+        )
     values, vectors = linalg.eigh(noise.dense())
     return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import Any
 
@@ -28,7 +28,9 @@ class SkyMap:
     and their expected sky variance is counted in `sigma` and `covariance`.
 
     `covariance` comes from the dense solver, and is None there if the errors are independent.
-    `error_spectrum` is the errors' mean C_l. `details` says how the map was made, fit for JSON.
+    `error_spectrum` is the errors' mean C_l. `weighted_residual` is N^-1 (y - A x) of all channels,
+    kept where N holds foregrounds, whose estimate is their covariance times it. `details` says
+    how the map was made, and is fit for JSON.
     """
 
     response: Response
@@ -38,6 +40,7 @@ class SkyMap:
     error_spectrum: Vector | None = None
     removed: tuple[int, ...] = ()
     unconstrained: Matrix | None = None
+    weighted_residual: Vector | None = None
     details: dict[str, Any] = field(default_factory=dict)
 
 
@@ -58,8 +61,8 @@ class DataSet:
 
     def as_channel(self) -> Channel:
         """One channel to test against others: the only member, else the map with its errors."""
-        if len(self.channels) == 1 and self.map is None:
-            return self.channels[0]
+        if len(self.channels) == 1 and not self.foregrounds:
+            return replace(self.channels[0], name=self.name)
         if self.map is None or self.map.sigma is None:
             raise InputError(f"{self.name} has no map with errors yet. Combine it first.")
         offsets = Offsets(multipoles=self.map.removed, templates=self.map.unconstrained)
@@ -79,7 +82,7 @@ def _map_noise(sky: SkyMap, sigma: Vector, offsets: Offsets) -> Noise:
         # Modes that are projected out may have any variance; some makes the matrix definite.
         basis = orthonormal(offsets.columns(sky.response))
         covariance = sky.covariance + np.mean(sigma**2) * basis @ basis.T
-        covariance[np.diag_indices_from(covariance)] += 1e-9 * sigma**2
+        covariance[np.diag_indices_from(covariance)] += 1e-6 * sigma**2
         return DenseNoise(covariance)
     if sky.error_spectrum is None:
         return WhiteNoise(sigma**2)

@@ -10,6 +10,7 @@ import numpy as np
 
 from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.errors import InputError
+from cmbmerge.model.beams import same_table
 from cmbmerge.model.frames import rotate
 from cmbmerge.model.pixels import HealpixPixels, Pixels
 from cmbmerge.model.units import KELVIN_PER_GHZ, Bandpass, cmb_per_rj
@@ -93,6 +94,13 @@ class Profile:
             amplitude = amplitude * healpy.get_interp_val(self.template, *angles)
         return amplitude
 
+    def same(self, other: Profile) -> bool:
+        first, second = (
+            (p.latitude_power, p.min_latitude_deg, p.pixels and p.pixels.grid)
+            for p in (self, other)
+        )
+        return first == second and same_table(self.template, other.template)
+
     def on(self, pixels: Pixels) -> Vector:
         """D at the centre of each pixel."""
         return np.concatenate([self.at(block.vectors()) for block in pixels.blocks()])
@@ -161,7 +169,7 @@ def band_spectrum(
 ) -> Vector:
     """The spectrum of all that a channel sees on `pixels`: the CMB and the mean foreground power."""
     lmax, total = len(cl) - 1, cl.copy()
-    sample = pixels.take(slice(None, None, max(1, pixels.size // 20_000)))
+    sample = pixels.sample()
     for part in foregrounds:
         mean = 1.0 if part.profile is None else np.mean(part.profile.on(sample) ** 2)
         total += mean * part.response(channel) ** 2 * part.spatial_spectrum(lmax)

@@ -1,6 +1,6 @@
 """Arithmetic on harmonic coefficients, and Legendre transforms of isotropic kernels."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from math import isqrt
 
@@ -52,6 +52,25 @@ def resized(alm: Alm, lmax: int) -> Alm:
 def _within(large: int, small: int) -> Index:
     """Among the coefficients with m <= `small`, those with l <= `small`."""
     return degrees(large)[: alm_size(large) - alm_size(large - small - 1)] <= small
+
+
+def last_above(window: Vector, floor: float) -> int:
+    """The highest l at which |w_l| exceeds `floor`, and at least 2."""
+    return int(max(min(2, len(window) - 1), np.flatnonzero(np.abs(window) > floor).max(initial=0)))
+
+
+def mixed(alms: Sequence[Alm], matrices: Matrix, limits: Sequence[int]) -> list[Alm]:
+    """Fields out_i = sum over j of matrices[l, i, j] alms[j], each to its band limit in `limits`."""
+    outputs = []
+    for i, limit in enumerate(limits):
+        total = np.zeros(alm_size(limit), complex)
+        for j, alm in enumerate(alms):
+            if matrices[:, i, j].any():
+                common = min(limit, lmax_of(alm))
+                weights = np.ascontiguousarray(matrices[:, i, j])
+                total += resized(filtered(resized(alm, common), weights), limit)
+        outputs.append(total)
+    return outputs
 
 
 def dot(first: Alm, second: Alm) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,8 +16,30 @@ from cmbmerge.model import harmonics, transforms
 from cmbmerge.model.pixels import Pixels
 
 
+@dataclass(frozen=True)
+class Stationary:
+    """A map's noise as if it were uniform near each pixel: N_l = level (white + spectrum_l)."""
+
+    level: Vector
+    white: float
+    spectrum: Vector
+
+
 class Noise(ABC):
     """The covariance N of one channel's noise."""
+
+    def stationary(self, area: float) -> Stationary:
+        """An approximation, for pixels of `area`, to steer solvers with; here it is white."""
+        return Stationary(self.diagonal(), area, np.zeros(1))
+
+    def add_to(self, matrix: Matrix) -> None:
+        """Add N to a matrix in place."""
+        matrix += self.dense()
+
+    def solver(self) -> Callable[[Vector], Vector]:
+        """A function that gives N^-1 v."""
+        factor = linalg.cho_factor(self.dense())
+        return lambda vector: linalg.cho_solve(factor, vector)
 
     @abstractmethod
     def diagonal(self) -> Vector:
@@ -65,6 +88,12 @@ class WhiteNoise(Noise):
 
     def dense(self) -> Matrix:
         return np.diag(self.variance)
+
+    def add_to(self, matrix: Matrix) -> None:
+        matrix[np.diag_indices_from(matrix)] += self.variance
+
+    def solver(self) -> Callable[[Vector], Vector]:
+        return lambda vector: vector / self.variance
 
     def draw(self, rng: np.random.Generator) -> Vector:
         return np.sqrt(self.variance) * rng.standard_normal(self.variance.size)
@@ -127,6 +156,9 @@ class SpectralNoise(Noise):
 
     def diagonal(self) -> Vector:
         return self.depth**2 * (self.white + harmonics.variance(self.spectrum))
+
+    def stationary(self, area: float) -> Stationary:
+        return Stationary(self.depth**2, self.white * area, self.spectrum)
 
     def apply(self, vector: Vector) -> Vector:
         frame, weighted = self.pixels.frame, self.depth * vector

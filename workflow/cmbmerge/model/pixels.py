@@ -79,6 +79,19 @@ class Pixels(ABC):
         """The cell number of each row."""
         return np.arange(self.grid_size) if self.index is None else self.index
 
+    @property
+    def mode_limit(self) -> float:
+        """The l below which the sphere has as many modes as it would have cells of this size."""
+        return float(np.sqrt(4 * np.pi / self.area))
+
+    @property
+    def is_whole_sky(self) -> bool:
+        return False
+
+    def sample(self, count: int = 20_000) -> Self:
+        """About `count` of the pixels, evenly spread through the rows."""
+        return self.take(slice(None, None, max(1, self.size // count) | 1))
+
     def areas(self) -> Vector | float:
         """The solid angle of each row, or one number if they are equal."""
         return self.area
@@ -137,6 +150,10 @@ class HealpixPixels(Pixels):
     @property
     def area(self) -> float:
         return 4 * np.pi / self.grid_size
+
+    @property
+    def is_whole_sky(self) -> bool:
+        return self.index is None
 
     def vectors(self) -> Matrix:
         return rotate(self.base.pix2vec(self.cells), self.frame, "galactic")

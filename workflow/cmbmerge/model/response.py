@@ -61,9 +61,21 @@ class Response:
         window = self.beam.values(lmax)
         if self.pixel_window:
             window = window * self.pixels.window(lmax)
-        if self.transfer is not None:
-            window = window * self.transfer.take(np.arange(lmax + 1), mode="clip")
-        return window
+        return window * self.transfer_values(lmax)
+
+    def transfer_values(self, lmax: int) -> Vector:
+        """t_l for l = 0..lmax."""
+        table = np.ones(1) if self.transfer is None else self.transfer
+        return table.take(np.arange(lmax + 1), mode="clip")
+
+    def within(self, footprint: Pixels) -> Mask:
+        """The data that have most of their weight on the pixels of `footprint`."""
+        if footprint.is_whole_sky or (self.matrix is None and footprint.same(self.pixels)):
+            return np.ones(self.size, bool)
+        inside = footprint.rows_at(self.pixels) >= 0
+        if self.matrix is None:
+            return inside
+        return abs(self.matrix) @ np.where(inside, 1.0, -1.0) > 0
 
     def same_smoothing(self, other: Response) -> bool:
         """Whether both sample the same smoothed sky on the same grid, if not the same cells."""
@@ -76,6 +88,8 @@ class Response:
 
     def take(self, rows: Index | Mask) -> Response:
         """The response of some of the data; pixels that they do not see are dropped."""
+        if rows.dtype == bool and rows.all():
+            return self
         if self.matrix is None:
             return replace(self, pixels=self.pixels.take(rows))
         matrix = self.matrix[rows]
@@ -86,6 +100,10 @@ class Response:
         """The data that values at the pixels (the first axis) give."""
         return samples if self.matrix is None else self.matrix @ samples
 
+    def unmix(self, data: Matrix) -> Matrix:
+        """The adjoint of `mix`."""
+        return data if self.matrix is None else self.matrix.T @ data
+
     def apply(self, alm: Alm, frame: Frame) -> Vector:
         """A a, for a sky whose coefficients in `frame` are `alm`."""
         smooth = harmonics.filtered(alm, self.window(harmonics.lmax_of(alm)))
@@ -93,8 +111,7 @@ class Response:
 
     def adjoint(self, data: Vector, frame: Frame, lmax: int) -> Alm:
         """A' y."""
-        samples = data if self.matrix is None else self.matrix.T @ data
-        alm = transforms.adjoint(samples, self.pixels, frame, lmax)
+        alm = transforms.adjoint(self.unmix(data), self.pixels, frame, lmax)
         return harmonics.filtered(alm, self.window(lmax))
 
     def multipole(self, ell: int) -> Matrix:

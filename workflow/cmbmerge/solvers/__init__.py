@@ -1,0 +1,1 @@
+"""Dense and matrix-free linear algebra over the operators of the model."""

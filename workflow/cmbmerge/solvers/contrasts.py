@@ -1,0 +1,241 @@
+"""Differences z = Z y of channels in which the CMB cancels, and solves with their covariance.
+
+This is the matrix-free solver. It works on the data, not on the sky: Z K Z' needs only products
+with N and the foreground covariance, never their inverses, and a cut sky adds no null modes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from cmbmerge.arrays import Index, Matrix, Vector
+from cmbmerge.errors import InputError
+from cmbmerge.model import harmonics
+from cmbmerge.model.channel import Channel
+from cmbmerge.model.offsets import orthonormal, project_out
+from cmbmerge.model.response import Response
+from cmbmerge.solvers.conjugate_gradients import Solution, conjugate_gradients
+from cmbmerge.solvers.covariance import Covariance
+from cmbmerge.solvers.preconditioner import Block, Preconditioner
+from cmbmerge.solvers.resampling import Resampler, window_ratio
+
+
+class Carrier(Protocol):
+    """A linear map from one channel's data, with its adjoint."""
+
+    def apply(self, values: Vector) -> Vector: ...
+    def adjoint(self, values: Vector) -> Vector: ...
+
+
+@dataclass(frozen=True)
+class Link:
+    """One summand of Z: `sign` times `carrier` of the `columns` of y, added to the `rows` of z."""
+
+    rows: slice | Index
+    columns: slice | Index
+    carrier: Carrier | None
+    sign: float
+
+
+@dataclass(frozen=True)
+class _Mixed:
+    """A resampler to the points of a response, followed by that response's weighted sums."""
+
+    resampler: Resampler
+    response: Response
+
+    def apply(self, values: Vector) -> Vector:
+        return self.response.mix(self.resampler.apply(values))
+
+    def adjoint(self, values: Vector) -> Vector:
+        return self.resampler.adjoint(self.response.unmix(values))
+
+
+def by_sharpness(channels: Sequence[Channel]) -> list[int]:
+    """Maps before other data, and the sharpest first; among equals the largest, then deepest."""
+
+    def rank(c: int) -> tuple[bool, float, int, float, str]:
+        channel = channels[c]
+        response, noise = channel.response, float(channel.noise.diagonal().mean())
+        return not response.is_map, response.resolution_arcmin, -channel.size, noise, channel.name
+
+    return sorted(range(len(channels)), key=rank)
+
+
+class Contrasts:
+    """Z, given as `links`; the stretches of z that belong to each channel are the `blocks`."""
+
+    def __init__(
+        self, covariance: Covariance, blocks: Sequence[Block], links: Sequence[Link]
+    ) -> None:
+        self.covariance, self.blocks, self.links = covariance, tuple(blocks), tuple(links)
+        self.size = sum(block.response.size for block in blocks)
+
+    @classmethod
+    def between(cls, covariance: Covariance) -> Contrasts:
+        """Each datum less what the sharpest other map that covers it says that it should be."""
+        channels, order = covariance.channels, by_sharpness(covariance.channels)
+        if not channels[order[0]].response.is_map:
+            raise InputError(
+                "The matrix-free solver needs at least one channel that is a map on HEALPix or "
+                "image pixels. Set `solver: dense`."
+            )
+        blocks: list[Block] = []
+        links: list[Link] = []
+        for rank, c in enumerate(order):
+            sources = [e for e in order[:rank] if channels[e].response.is_map]
+            start = sum(block.response.size for block in blocks)
+            block, more = _contrast(covariance, c, sources, start)
+            blocks += block
+            links += more
+        return cls(covariance, blocks, links)
+
+    @classmethod
+    def identity(cls, covariance: Covariance) -> Contrasts:
+        """Z = I, for solves with K itself."""
+        unit = np.eye(len(covariance.channels))
+        blocks = [
+            Block(c, channel.response, rows, np.tile(unit[c], (covariance.lmax + 1, 1)), unit[c])
+            for c, (channel, rows) in enumerate(
+                zip(covariance.channels, covariance.slices, strict=True)
+            )
+        ]
+        return cls(covariance, blocks, [Link(slice(None), slice(None), None, 1.0)])
+
+    def apply(self, data: Vector) -> Vector:
+        """Z y."""
+        z = np.zeros(self.size)
+        for link in self.links:
+            part = data[link.columns]
+            if not part.any():
+                continue
+            part = part if link.carrier is None else link.carrier.apply(part)
+            if link.sign > 0:
+                z[link.rows] += part
+            else:
+                z[link.rows] -= part
+        return z
+
+    def adjoint(self, z: Vector) -> Vector:
+        """Z' z."""
+        data = np.zeros(self.covariance.size)
+        for link in self.links:
+            part = z[link.rows] if link.carrier is None else link.carrier.adjoint(z[link.rows])
+            if link.sign > 0:
+                data[link.columns] += part
+            else:
+                data[link.columns] -= part
+        return data
+
+    def apply_covariance(self, z: Vector) -> Vector:
+        """Z K Z' z."""
+        return self.apply(self.covariance.apply(self.adjoint(z)))
+
+    def of_columns(self, channel: int, columns: Matrix) -> Matrix:
+        """Z times patterns in one channel's data."""
+        out = np.empty((self.size, columns.shape[1]), order="F")
+        data = np.zeros(self.covariance.size)
+        for i, column in enumerate(columns.T):
+            data[self.covariance.slices[channel]] = column
+            out[:, i] = self.apply(data)
+        return out
+
+    def offset_basis(self) -> Matrix:
+        """An orthonormal basis of what all the channels' offsets can add to z."""
+        parts = [
+            self.of_columns(c, orthonormal(channel.offset_columns()))
+            for c, channel in enumerate(self.covariance.channels)
+        ]
+        return orthonormal(np.hstack([p[:, np.linalg.norm(p, axis=0) > 1e-7] for p in parts]))
+
+    @cached_property
+    def preconditioner(self) -> Preconditioner:
+        return Preconditioner(self.covariance, self.blocks)
+
+    def solve(
+        self,
+        z: Vector,
+        basis: Matrix,
+        *,
+        tolerance: float,
+        max_iterations: int,
+        label: str | None = None,
+        watch: Callable[[Vector], None] | None = None,
+    ) -> Solution:
+        """(Z K Z')^-1 z, with infinite variance along the orthonormal columns of `basis`."""
+        return conjugate_gradients(
+            lambda v: project_out(self.apply_covariance(v), basis),
+            project_out(z, basis),
+            lambda r: project_out(self.preconditioner.apply(r), basis),
+            tolerance=tolerance,
+            max_iterations=max_iterations,
+            label=label,
+            watch=watch,
+        )
+
+
+def _contrast(
+    covariance: Covariance, c: int, sources: Sequence[int], start: int
+) -> tuple[list[Block], list[Link]]:
+    """The block of channel `c` (none if no source covers it), and the links that fill it."""
+    response = covariance.channels[c].response
+    source_of = np.full(response.size, -1, np.int16)
+    for e in sources:
+        if source_of.min() < 0:
+            source_of[(source_of < 0) & response.within(covariance.channels[e].pixels)] = e
+    used = source_of >= 0
+    if not used.any():
+        return [], []
+    rows = slice(start, start + int(used.sum()))
+    links: list[Link] = []
+    counts = np.bincount(source_of[used])
+    for e in np.flatnonzero(counts):
+        mine = source_of == e
+        here = rows if counts[e] == counts.sum() else start + np.flatnonzero(mine[used])
+        own, other = _carriers(covariance, c, e, mine)
+        mixed = other if response.matrix is None else _Mixed(other, response.take(mine))
+        whole = covariance.slices[c]
+        columns = whole if own is not None or mine.all() else whole.start + np.flatnonzero(mine)
+        links += [Link(here, columns, own, 1.0), Link(here, covariance.slices[e], mixed, -1.0)]
+        if e == counts.argmax():
+            weights = np.zeros((covariance.lmax + 1, len(covariance.channels)))
+            beyond = np.zeros(len(covariance.channels))
+            weights[:, c], beyond[c] = (1, 1) if own is None else _filter(own, covariance.lmax)
+            weights[:, e], beyond[e] = (-part for part in _filter(other, covariance.lmax))
+    return [Block(c, response.take(used), rows, weights, beyond)], links
+
+
+def _filter(resampler: Resampler, lmax: int) -> tuple[Vector, float]:
+    """What a resampler does to each l, and to the modes above its band."""
+    excess = harmonics.padded(resampler.ratio - resampler.beyond, lmax)
+    return excess + resampler.beyond, resampler.beyond
+
+
+def _carriers(
+    covariance: Covariance, c: int, e: int, rows: Vector
+) -> tuple[Resampler | None, Resampler]:
+    """Filters of channel `c` (None for none) and of its source `e` that leave the same sky.
+
+    A source whose transfer function has lost some scales cannot give them back, so the
+    channel loses them too.
+    """
+    response, source = covariance.channels[c].response, covariance.channels[e].response
+    lmax, frame, target = covariance.lmax, covariance.frame, response.take(rows).pixels
+    if source.transfer is None or response.same_smoothing(source) or not response.is_map:
+        ratio = window_ratio(covariance.windows[c], covariance.windows[e])
+        return None, Resampler(source.pixels, target, np.clip(ratio, -1e3, 1e3), frame)
+    plain = [replace(r, transfer=None).window(lmax) for r in (response, source)]
+    own, other = (r.transfer_values(lmax) for r in (response, source))
+    larger = np.maximum(np.abs(own), np.abs(other))
+    own, other = (
+        np.divide(t, larger, out=np.ones(lmax + 1), where=larger > 0) for t in (own, other)
+    )
+    return (
+        Resampler(response.pixels, target, other, frame),
+        Resampler(source.pixels, target, own * window_ratio(*plain), frame),
+    )

@@ -1,0 +1,250 @@
+"""The covariance K = A C A' + foregrounds + N of several channels, for both solvers."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations, pairwise
+
+import numpy as np
+from scipy import linalg
+
+from cmbmerge.arrays import Alm, AnyMatrix, Matrix, Vector
+from cmbmerge.errors import InputError
+from cmbmerge.model import harmonics, transforms
+from cmbmerge.model.channel import Channel, Correlation, cross_noise
+from cmbmerge.model.foregrounds import Foreground, Profile
+from cmbmerge.model.frames import Frame
+from cmbmerge.model.pixels import HealpixPixels
+from cmbmerge.model.response import signal_covariance
+
+
+@dataclass(frozen=True, eq=False)
+class SkyTerm:
+    """Fields that share one dependence on position: sum over k of F_k C_k(l), before any beam."""
+
+    profile: Profile | None
+    between: tuple[Matrix, ...]
+    spectra: tuple[Vector, ...]
+
+    @cached_property
+    def per_multipole(self) -> Matrix:
+        """(lmax + 1, channels, channels)."""
+        return np.einsum("kab,kl->lab", np.array(self.between), np.array(self.spectra))
+
+
+class Covariance:
+    """K for `channels` stacked in order, as an operator and as a matrix.
+
+    The sky ends where `cl` does. A foreground's profile D multiplies the field after the beam,
+    at the points that each channel samples, which holds while D changes little across a beam.
+    """
+
+    def __init__(
+        self,
+        channels: Sequence[Channel],
+        cl: Vector,
+        correlations: Sequence[Correlation] = (),
+        foregrounds: Sequence[Foreground] = (),
+    ) -> None:
+        self.channels, self.cl, self.lmax = tuple(channels), cl, len(cl) - 1
+        self.correlations, self.foregrounds = tuple(correlations), tuple(foregrounds)
+        edges = np.cumsum([0, *(channel.size for channel in channels)])
+        self.slices = [slice(start, stop) for start, stop in pairwise(edges)]
+        self.size = int(edges[-1])
+        self.frame = _cheapest_frame(channels)
+        self.windows = [channel.response.window(self.lmax) for channel in channels]
+        self.limits = [harmonics.last_above(window, 1e-8) for window in self.windows]
+        self._amplitudes: dict[tuple[Profile, int], Vector] = {}
+
+    def data(self) -> Vector:
+        return np.concatenate([channel.data for channel in self.channels])
+
+    def terms(self, *, cmb: bool = True) -> list[SkyTerm]:
+        """The CMB and the foregrounds, gathered by profile."""
+        parts = [(f.profile, f.between(self.channels), f.spatial_spectrum(self.lmax))
+                 for f in self.foregrounds]  # fmt: skip
+        if cmb:
+            parts.insert(0, (None, np.ones((len(self.channels),) * 2), self.cl))
+        terms: list[SkyTerm] = []
+        for profile, between, spectrum in parts:
+            like = next((t for t in terms if _same_profile(t.profile, profile)), None)
+            if like is None:
+                terms.append(SkyTerm(profile, (between,), (spectrum,)))
+            else:
+                longer = SkyTerm(like.profile, (*like.between, between), (*like.spectra, spectrum))
+                terms[terms.index(like)] = longer
+        return terms
+
+    @cached_property
+    def _terms(self) -> list[SkyTerm]:
+        return self.terms()
+
+    def amplitude(self, profile: Profile | None, channel: int) -> Vector | float:
+        """D at the points that a channel samples."""
+        if profile is None:
+            return 1.0
+        pixels = self.channels[channel].pixels
+        twin = next(i for i, other in enumerate(self.channels) if other.pixels.same(pixels))
+        if (profile, twin) not in self._amplitudes:
+            self._amplitudes[profile, twin] = profile.on(pixels)
+        return self._amplitudes[profile, twin]
+
+    @cached_property
+    def cross_noise(self) -> dict[tuple[int, int], AnyMatrix]:
+        """N12 of each pair of channels that has one."""
+        pairs = combinations(range(len(self.channels)), 2)
+        blocks = {
+            (a, b): cross_noise(self.channels[a], self.channels[b], self.correlations)
+            for a, b in pairs
+        }
+        return {pair: block for pair, block in blocks.items() if block is not None}
+
+    def to_sky(self, vector: Vector, channel: int, profile: Profile | None = None) -> Alm:
+        """Y' D v for one channel's part of the stacked `vector`; its window is not applied."""
+        response = self.channels[channel].response
+        samples = response.unmix(vector[self.slices[channel]])
+        if profile is not None:
+            samples = samples * self.amplitude(profile, channel)
+        return transforms.adjoint(samples, response.pixels, self.frame, self.limits[channel])
+
+    def from_sky(self, alm: Alm, channel: int, profile: Profile | None = None) -> Vector:
+        """D Y a, the adjoint of `to_sky`."""
+        response = self.channels[channel].response
+        samples = transforms.synthesize(alm, response.pixels, self.frame)
+        if profile is not None:
+            samples *= self.amplitude(profile, channel)
+        return response.mix(samples)
+
+    def signal_part(self, vector: Vector) -> Alm:
+        """C A' v: for v = K^-1 y, the Wiener estimate of the CMB in `frame`."""
+        alms = [self.to_sky(vector, c) for c in range(len(self.channels))]
+        weights = np.column_stack(self.windows) * self.cl[:, None]
+        return harmonics.mixed(alms, weights[:, None, :], [self.lmax])[0]
+
+    def apply_term(self, term: SkyTerm, vector: Vector, out: Vector) -> None:
+        """Add one sky term's covariance times `vector` to `out`."""
+        windows = np.column_stack(self.windows)
+        seen = term.per_multipole * windows[:, :, None] * windows[:, None, :]
+        alms = [self.to_sky(vector, c, term.profile) for c in range(len(self.channels))]
+        alms = harmonics.mixed(alms, seen, self.limits)
+        for c, rows in enumerate(self.slices):
+            out[rows] += self.from_sky(alms[c], c, term.profile)
+
+    def apply_noise(self, vector: Vector) -> Vector:
+        """N v."""
+        out = np.empty(self.size)
+        for channel, rows in zip(self.channels, self.slices, strict=True):
+            out[rows] = channel.noise.apply(vector[rows])
+        for (a, b), block in self.cross_noise.items():
+            out[self.slices[a]] += block @ vector[self.slices[b]]
+            out[self.slices[b]] += block.T @ vector[self.slices[a]]
+        return out
+
+    def apply(self, vector: Vector) -> Vector:
+        """K v."""
+        out = self.apply_noise(vector)
+        for term in self._terms:
+            self.apply_term(term, vector, out)
+        return out
+
+    def dense(self, *, cmb: bool = True) -> Matrix:
+        """K, or without `cmb` the noise matrix of equation ForegNeq1, in Fortran order."""
+        matrix = np.zeros((self.size, self.size), order="F")
+        terms = self.terms(cmb=cmb)
+        for b, (second, columns) in enumerate(zip(self.channels, self.slices, strict=True)):
+            second.noise.add_to(matrix[columns, columns])
+            for a, (first, rows) in enumerate(
+                zip(self.channels[: b + 1], self.slices, strict=False)
+            ):
+                for term in terms:
+                    pair = self.amplitude(term.profile, b), self.amplitude(term.profile, a)
+                    matrix[rows, columns] += signal_covariance(
+                        second.response,
+                        first.response,
+                        term.per_multipole[:, a, b],
+                        amplitudes=None
+                        if term.profile is None
+                        else (np.array(pair[0]), np.array(pair[1])),
+                    ).T
+                if (a, b) in self.cross_noise:
+                    matrix[rows, columns] += self.cross_noise[a, b]
+                if a != b:
+                    matrix[columns, rows] = matrix[rows, columns].T
+        return matrix
+
+    def draw_sky(self, rng: np.random.Generator) -> tuple[Alm, Vector]:
+        """A CMB in `frame`, and the noise-free data that it and the foregrounds give."""
+        cmb, out = harmonics.draw(self.cl, rng), np.zeros(self.size)
+        self._observe([cmb], np.ones((len(self.channels), 1)), None, out)
+        for part in self.foregrounds:
+            mixing, spectrum = _root(part.between(self.channels)), part.spatial_spectrum(self.lmax)
+            fields = [harmonics.draw(spectrum, rng) for _ in mixing.T]
+            self._observe(fields, mixing, part.profile, out)
+        return cmb, out
+
+    def _observe(
+        self, fields: list[Alm], mixing: Matrix, profile: Profile | None, out: Vector
+    ) -> None:
+        for c, rows in enumerate(self.slices):
+            weights = self.windows[c][:, None, None] * mixing[c]
+            alm = harmonics.mixed(fields, weights, [self.limits[c]])[0]
+            out[rows] += self.from_sky(alm, c, profile)
+
+    def draw_noise(self, rng: np.random.Generator) -> Vector:
+        """One realization of the noise, with what channels share of it."""
+        noise = np.concatenate([channel.noise.draw(rng) for channel in self.channels])
+        if not self.cross_noise:
+            return noise
+        return self._correlate(noise)
+
+    def _correlate(self, noise: Vector) -> Vector:
+        """Give independent draws the cross terms, by a Chebyshev series for (N D^-1)^(1/2).
+
+        D is N without its cross terms. The eigenvalues of N D^-1 lie between 0 and the number
+        of channels, since N is positive definite.
+        """
+        inverses = [channel.noise.solver() for channel in self.channels]
+        top = len({c for pair in self.cross_noise for c in pair})
+
+        def shifted(vector: Vector) -> Vector:
+            parts = [inv(vector[rows]) for inv, rows in zip(inverses, self.slices, strict=True)]
+            return 2 / top * self.apply_noise(np.concatenate(parts)) - vector
+
+        series = np.polynomial.chebyshev.chebinterpolate(lambda x: np.sqrt(top * (x + 1) / 2), 40)
+        before, current = noise, shifted(noise)
+        total = series[0] * before + series[1] * current
+        for coefficient in series[2:]:
+            before, current = current, 2 * shifted(current) - before
+            total += coefficient * current
+        return total
+
+    def factor(self, matrix: Matrix) -> Matrix:
+        """The lower Cholesky factor of a covariance of these channels, in place."""
+        root, failed = linalg.lapack.dpotrf(matrix, lower=True, overwrite_a=True)
+        if failed:
+            names = ", ".join(channel.name for channel in self.channels)
+            raise InputError(
+                f"The joint covariance of {names} is not positive definite. Check "
+                "`noise_correlations`, and that the noise is in the channel's unit: it cannot be "
+                "below about 1e-5 of the sky's rms."
+            )
+        return root
+
+
+def _cheapest_frame(channels: Sequence[Channel]) -> Frame:
+    """The frame of the largest HEALPix channel, whose transforms then run on rings."""
+    return max(channels, key=lambda c: (isinstance(c.pixels, HealpixPixels), c.size)).pixels.frame
+
+
+def _same_profile(first: Profile | None, second: Profile | None) -> bool:
+    return first is second or (first is not None and second is not None and first.same(second))
+
+
+def _root(between: Matrix) -> Matrix:
+    """E with E E' = F, and as few columns as F has rank."""
+    scale = np.sqrt(np.diagonal(between)) + 1e-300
+    values, vectors = linalg.eigh(between / scale / scale[:, None])
+    kept = values > 1e-14 * values[-1]
+    return scale[:, None] * vectors[:, kept] * np.sqrt(values[kept])

@@ -1,0 +1,97 @@
+"""Which solver a job uses, and the memory that it needs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal, TypeAlias
+
+import psutil
+
+from cmbmerge.errors import InputError, TooLargeError
+
+if TYPE_CHECKING:
+    from cmbmerge.model.response import Response
+
+Solver: TypeAlias = Literal["dense", "matrix_free"]
+
+DENSE_LIMIT = 25_000
+"""The most numbers for which `solver: auto` uses dense matrices."""
+
+BASE_BYTES = 400 * 2**20
+"""The interpreter and its libraries."""
+
+_limit: ContextVar[float | None] = ContextVar("memory_limit", default=None)
+
+
+@dataclass(frozen=True)
+class Size:
+    """How large a channel is: its data, and the cells of the grid that they lie on."""
+
+    numbers: int
+    grid_size: int
+    is_map: bool = True
+
+
+def size_of(response: Response) -> Size:
+    return Size(response.size, response.pixels.grid_size, response.is_map)
+
+
+def choose_solver(requested: str, sizes: Sequence[Size]) -> Solver:
+    """The solver for a job on channels of these sizes.
+
+    It depends on the sizes alone, not on the machine, so that a result does not either.
+    """
+    if requested == "dense":
+        return "dense"
+    if requested == "matrix_free":
+        return "matrix_free"
+    if requested != "auto":
+        raise InputError(f"Unknown solver {requested!r}. Use auto, dense or matrix_free.")
+    small = sum(size.numbers for size in sizes) <= DENSE_LIMIT
+    return "dense" if small or not any(size.is_map for size in sizes) else "matrix_free"
+
+
+def dense_bytes(sizes: Sequence[Size]) -> int:
+    """Peak memory of a dense test or combination, for a map as large as the largest channel."""
+    n, m = sum(size.numbers for size in sizes), max(size.numbers for size in sizes)
+    return BASE_BYTES + 8 * (n**2 + 2 * n * m + 3 * m**2)
+
+
+def matrix_free_bytes(sizes: Sequence[Size], lmax: int | None = None) -> int:
+    """Peak memory of a matrix-free test or combination. By default lmax is 3 nside."""
+    grid = max(size.grid_size for size in sizes)
+    alm = 6 * grid if lmax is None else 8 * (lmax + 1) ** 2
+    numbers = sum(size.numbers for size in sizes)
+    return BASE_BYTES + 8 * (11 * numbers + 3 * grid) + alm * (2 + len(sizes))
+
+
+def solver_bytes(solver: str, sizes: Sequence[Size], lmax: int | None = None) -> int:
+    """Peak memory with the solver that `choose_solver` gives."""
+    dense = choose_solver(solver, sizes) == "dense"
+    return dense_bytes(sizes) if dense else matrix_free_bytes(sizes, lmax)
+
+
+@contextmanager
+def memory_limit(limit_bytes: float | None) -> Iterator[None]:
+    """Within this block, refuse work above `limit_bytes` rather than above the machine's memory."""
+    token = _limit.set(limit_bytes)
+    try:
+        yield
+    finally:
+        _limit.reset(token)
+
+
+def require_memory(needed_bytes: float, what: str, solver: Solver) -> None:
+    """Refuse `what`, before it allocates, if it cannot fit."""
+    allowed = min(_limit.get() or float("inf"), psutil.virtual_memory().total)
+    if needed_bytes <= allowed:
+        return
+    mend = "set `solver: matrix_free`" if solver == "dense" else "lower `lmax`"
+    raise TooLargeError(
+        f"{what} needs about {needed_bytes / 1e9:,.1f} GB with the {solver} solver, and "
+        f"{allowed / 1e9:,.1f} GB are allowed. Give the job more memory, {mend}, or use fewer "
+        "pixels (`cuts`)."
+    )

@@ -1,0 +1,180 @@
+"""Stored data sets: the model's dataclasses in HDF5, with a format version.
+
+The dataset `manifest` is JSON that gives each object's kind and fields. An array is the HDF5
+dataset at the path of its field, such as `value/map/covariance`. Nothing is unpickled.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, fields
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeVar, overload
+
+import h5py
+import numpy as np
+from scipy import sparse
+
+from cmbmerge.combination.simulated_errors import ErrorSample
+from cmbmerge.errors import CmbmergeError, InputError
+from cmbmerge.files.atomic import atomic
+from cmbmerge.model.beams import Beam
+from cmbmerge.model.channel import Channel, Correlation
+from cmbmerge.model.dataset import DataSet, SkyMap
+from cmbmerge.model.foregrounds import Emission, Foreground, Profile
+from cmbmerge.model.noise import DenseNoise, SpectralNoise, WhiteNoise
+from cmbmerge.model.offsets import Offsets
+from cmbmerge.model.pixels import FlatPixels, HealpixPixels, Points
+from cmbmerge.model.response import Response
+from cmbmerge.model.units import Bandpass
+from cmbmerge.solvers.planning import Size, size_of
+
+FORMAT = 1
+"""Renaming or removing a kind or field below needs a new version, and a migration in `load`."""
+
+_KINDS: dict[str, type] = {
+    kind.__name__: kind
+    for kind in (
+        *(DataSet, SkyMap, ErrorSample, Channel, Correlation, Response, Beam, Bandpass, Offsets),
+        *(HealpixPixels, FlatPixels, Points, WhiteNoise, DenseNoise, SpectralNoise),
+        *(Foreground, Emission, Profile),
+    )
+}
+Stored = TypeVar("Stored")
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What a stored data set holds, known without reading its arrays."""
+
+    name: str
+    members: tuple[str, ...]
+    bands: tuple[str | None, ...]
+    frequencies_ghz: tuple[float | None, ...]
+    sizes: tuple[Size, ...]
+    map_size: Size | None
+    needs_simulations: bool
+
+
+def save(value: Any, path: str | PathLike[str]) -> None:
+    """Write a `DataSet`, or another of the model's objects or a tuple of them, atomically."""
+    with atomic(Path(path)) as temporary, h5py.File(temporary, "w") as file:
+        file.attrs["cmbmerge_format"] = FORMAT
+        file["manifest"] = json.dumps(_encode(value, file, "value"))
+        if isinstance(value, DataSet):
+            file["summary"] = json.dumps(asdict(_summarize(value)))
+
+
+@overload
+def load(path: str | PathLike[str]) -> DataSet: ...
+@overload
+def load(path: str | PathLike[str], kind: type[Stored]) -> Stored: ...
+def load(path: str | PathLike[str], kind: type = DataSet) -> Any:
+    """Read what `save` wrote, which must be a `kind`."""
+    with _opened(path) as file:
+        value = _decode(json.loads(_array(file, "manifest")), file)
+    if not isinstance(value, kind):
+        raise InputError(
+            f"{path} holds a {type(value).__name__}, not a {kind.__name__}. "
+            "A run's data sets are the files in its `datasets` folder."
+        )
+    return value
+
+
+def describe(path: str | PathLike[str]) -> Summary:
+    """The summary of a stored data set."""
+    with _opened(path) as file:
+        raw = json.loads(_array(file, "summary"))
+        return Summary(
+            name=raw["name"],
+            members=tuple(raw["members"]),
+            bands=tuple(raw["bands"]),
+            frequencies_ghz=tuple(raw["frequencies_ghz"]),
+            sizes=tuple(Size(**size) for size in raw["sizes"]),
+            map_size=raw["map_size"] and Size(**raw["map_size"]),
+            needs_simulations=raw["needs_simulations"],
+        )
+
+
+def _summarize(dataset: DataSet) -> Summary:
+    sky = dataset.map
+    return Summary(
+        name=dataset.name,
+        members=tuple(channel.name for channel in dataset.channels),
+        bands=tuple(channel.band for channel in dataset.channels),
+        frequencies_ghz=tuple(channel.frequency_ghz for channel in dataset.channels),
+        sizes=tuple(size_of(channel.response) for channel in dataset.channels),
+        map_size=None if sky is None else size_of(sky.response),
+        needs_simulations=sky is not None and sky.sigma is None,
+    )
+
+
+@contextmanager
+def _opened(path: str | PathLike[str]) -> Iterator[h5py.File]:
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            version = file.attrs.get("cmbmerge_format")
+            if version is None:
+                raise InputError("it is HDF5, but cmbmerge did not write it")
+            if version > FORMAT:
+                raise InputError(
+                    f"it has format version {version}, and this cmbmerge reads up to version "
+                    f"{FORMAT}. Upgrade cmbmerge"
+                )
+            yield file
+    except CmbmergeError as error:
+        raise InputError(f"{path}: {str(error).rstrip('.')}.") from None
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist. Check the name and `data_dir`.") from None
+    except (OSError, LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+        raise InputError(
+            f"{path} is not a whole cmbmerge data set ({error}). Copy it again, or rerun the "
+            "workflow that wrote it."
+        ) from None
+
+
+def _encode(value: Any, file: h5py.File, path: str) -> Any:
+    if isinstance(value, np.ndarray):
+        file.create_dataset(path, data=value, fletcher32=value.size > 0, track_times=False)
+        return {"array": path}
+    if sparse.issparse(value):
+        rows = sparse.csr_array(value)
+        parts = (rows.data, rows.indices, rows.indptr)
+        return {"sparse": _encode(parts, file, path), "shape": [int(n) for n in rows.shape]}
+    if isinstance(value, tuple | list):
+        return [_encode(item, file, f"{path}/{i}") for i, item in enumerate(value)]
+    if isinstance(value, dict):
+        return {"json": value}
+    if type(value).__name__ in _KINDS:
+        items = {field.name: getattr(value, field.name) for field in fields(value)}
+        encoded = {name: _encode(item, file, f"{path}/{name}") for name, item in items.items()}
+        return {"kind": type(value).__name__, "fields": encoded}
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _decode(node: Any, file: h5py.File) -> Any:
+    if isinstance(node, list):
+        return tuple(_decode(item, file) for item in node)
+    if not isinstance(node, dict):
+        return node
+    if "array" in node:
+        return _array(file, node["array"])
+    if "sparse" in node:
+        matrix = sparse.csr_array(_decode(node["sparse"], file), shape=tuple(node["shape"]))
+        matrix.check_format()
+        return matrix
+    if "json" in node:
+        return node["json"]
+    return _KINDS[node["kind"]](**{k: _decode(v, file) for k, v in node["fields"].items()})
+
+
+def _array(file: h5py.File, path: str) -> Any:
+    """Read an array, if the file itself holds all that it declares."""
+    dataset = file[path]
+    elsewhere = dataset.file != file or dataset.external or dataset.is_virtual
+    if elsewhere or dataset.nbytes > 1000 * (dataset.id.get_storage_size() + 1):
+        raise InputError(f"{path} declares {dataset.nbytes:,} bytes that the file does not hold")
+    return dataset[()]
