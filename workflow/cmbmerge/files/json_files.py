@@ -9,14 +9,15 @@ import numpy as np
 from cmbmerge.files.atomic import write_text
 
 
-def to_json(content: Any, *, indent: int | None = None) -> str:
+def to_json(content: Any, *, compact: bool = False) -> str:
     """ASCII JSON of plain and NumPy values and paths. A number that is not finite is an error."""
-    return json.dumps(content, indent=indent, allow_nan=False, default=_plain)
+    layout: dict[str, Any] = {"separators": (",", ":")} if compact else {"indent": 2}
+    return json.dumps(content, **layout, allow_nan=False, default=_plain)
 
 
 def write_json(content: Any, path: str | Path) -> None:
     """Write `content` atomically. Say "no value" with None."""
-    write_text(to_json(content, indent=2) + "\n", path)
+    write_text(to_json(content) + "\n", path)
 
 
 def _plain(value: Any) -> Any:

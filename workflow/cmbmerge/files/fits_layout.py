@@ -1,0 +1,98 @@
+"""Checking that a FITS file holds what its headers declare, before a library trusts them."""
+
+import gzip
+import math
+import os
+import re
+import tempfile
+from pathlib import Path
+from typing import IO, Any
+
+from cmbmerge.errors import InputError
+from cmbmerge.files import limits
+from cmbmerge.files.kinds import damaged, open_bytes
+
+BLOCK = 2880
+_CARD = 80
+_SIZE_CARD = re.compile(rb"(BITPIX|NAXIS\d*|PCOUNT|TFIELDS) *= *([-+]?\d+)")
+
+
+def checked_stream(path: Path) -> IO[bytes]:
+    """The file's HDUs as a seekable stream. A gzipped file is unpacked into a temporary one."""
+    with open_bytes(path) as source:
+        if not isinstance(source, gzip.GzipFile):
+            _walk(source, None, path)
+            return path.open("rb")
+        with tempfile.TemporaryFile() as copy:
+            _walk(source, copy, path)
+            source.read(1)  # reaching the end makes gzip verify its checksum
+            copy.flush()
+            return _reader_of(copy)
+
+
+def _reader_of(stream: IO[bytes]) -> IO[bytes]:
+    reader = os.fdopen(os.dup(stream.fileno()), "rb")
+    reader.seek(0)
+    return reader
+
+
+def _walk(source: Any, copy: IO[bytes] | None, path: Path) -> None:
+    cards = total = 0
+    for number in range(limits.FITS_HDUS + 1):
+        header = _next_header(source, path, number, limits.FITS_CARDS - cards)
+        if header is None:
+            return
+        size = _data_bytes(header, f"{path}, HDU {number}")
+        cards, total = cards + len(header) // _CARD, total + size
+        if total > limits.FITS_BYTES:
+            raise InputError(
+                f"{path} declares {total:,} bytes of data; the limit is {limits.FITS_BYTES:,}. "
+                "The file is damaged, or must be cut into parts."
+            )
+        if copy:
+            copy.write(header)
+        found = _pass_over(source, copy, size + -size % BLOCK, path)
+        if found < size:
+            raise damaged(
+                path, f"HDU {number} declares {size:,} bytes of data, but {found:,} follow"
+            )
+    raise InputError(f"{path} has more than {limits.FITS_HDUS:,} HDUs, which is the limit.")
+
+
+def _next_header(source: Any, path: Path, number: int, cards_left: int) -> bytes | None:
+    blocks = [source.read(BLOCK)]
+    if number and not (blocks[0] and b"XTENSION".startswith(blocks[0][:8])):
+        return None
+    while len(blocks[-1]) == BLOCK:
+        if any(blocks[-1][i : i + 8] == b"END     " for i in range(0, BLOCK, _CARD)):
+            return b"".join(blocks)
+        if len(blocks) * BLOCK > cards_left * _CARD:
+            raise damaged(path, f"its headers pass the limit of {limits.FITS_CARDS:,} cards")
+        blocks.append(source.read(BLOCK))
+    raise damaged(path, f"it ends inside the header of HDU {number}")
+
+
+def _data_bytes(header: bytes, place: str) -> int:
+    matches = (_SIZE_CARD.match(header, i, i + _CARD) for i in range(0, len(header), _CARD))
+    sizes = {match[1].decode(): int(match[2]) for match in matches if match}
+    counts = (sizes.get("NAXIS", -1), sizes.get("TFIELDS", 0))
+    if sizes.get("BITPIX") not in (8, 16, 32, 64, -32, -64) or not all(
+        0 <= n < 1000 for n in counts
+    ):
+        raise damaged(place, "BITPIX, NAXIS or TFIELDS is missing or impossible")
+    shape = [sizes.get(f"NAXIS{axis + 1}", -1) for axis in range(sizes["NAXIS"])]
+    if min([*shape, sizes.get("PCOUNT", 0)]) < 0:
+        raise damaged(place, "an axis has no length, or a negative one")
+    return abs(sizes["BITPIX"]) // 8 * (math.prod(shape) + sizes.get("PCOUNT", 0)) if shape else 0
+
+
+def _pass_over(source: Any, copy: IO[bytes] | None, size: int, path: Path) -> int:
+    """Move on by `size` bytes, and say how many there were."""
+    if copy is None:
+        found = min(size, path.stat().st_size - source.tell())
+        source.seek(found, 1)
+        return found
+    found = 0
+    while found < size and (chunk := source.read(min(size - found, 2**22))):
+        found += copy.write(chunk)
+    return found

@@ -1,0 +1,194 @@
+"""Writing a map as FITS, with all that is needed to interpret it."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from cmbmerge.arrays import Vector
+from cmbmerge.files.atomic import atomic
+from cmbmerge.files.fits_layout import BLOCK
+from cmbmerge.files.json_files import to_json
+from cmbmerge.files.map_data import UNSEEN
+from cmbmerge.model.dataset import SkyMap
+from cmbmerge.model.frames import to_angles
+from cmbmerge.model.pixels import FlatPixels, HealpixPixels
+from cmbmerge.model.response import Response
+
+UNIT = "uK_CMB"
+_COORDSYS = {"galactic": "G", "equatorial": "C", "ecliptic": "E"}
+_EXPLICIT_NSIDE, _EXPLICIT_SHARE = 256, 0.1
+_ROWS = 2**20
+_JSON_WIDTH = 4096
+
+
+def write_map(sky: SkyMap, path: str | Path, *, provenance: Mapping[str, Any]) -> None:
+    """Write a HEALPix table, flat images or a table of points, as the map's pixels call for.
+
+    Further HDUs hold the WINDOW, the UNCONSTRAINED modes and the PROVENANCE. Text from the user
+    appears only in the last, as escaped JSON, and never in a header.
+    """
+    from astropy.io import fits  # slow to import, and many jobs write no FITS
+
+    layers = {"TEMPERATURE": sky.values} | ({} if sky.sigma is None else {"SIGMA": sky.sigma})
+    pixels, cards = sky.response.pixels, _cards(sky)
+    with atomic(path) as temporary:
+        with temporary.open("wb") as stream:
+            if sky.response.is_map and isinstance(pixels, FlatPixels):
+                _images(layers, pixels, cards).writeto(stream)
+            else:
+                fits.PrimaryHDU(header=fits.Header(cards)).writeto(stream)
+                if sky.response.is_map and isinstance(pixels, HealpixPixels):
+                    _write_healpix(stream, layers, pixels, cards)
+                else:
+                    _write_points(stream, layers, sky.response, cards)
+        with fits.open(temporary, mode="append") as hdus:
+            for hdu in _extensions(sky, provenance):
+                hdus.append(hdu)
+
+
+def _cards(sky: SkyMap) -> list[tuple[str, Any, str]]:
+    response = sky.response
+    return [
+        ("CREATOR", "cmbmerge", ""),
+        ("COORDSYS", _COORDSYS[response.pixels.frame], response.pixels.frame),
+        ("FWHM", response.beam.width_arcmin / 60, "[deg] beam; exact form in HDU WINDOW"),
+        ("FWHM_AM", response.beam.width_arcmin, "[arcmin] the same"),
+        ("GAUSSIAN", response.beam.table is None, "the beam is a Gaussian of that FWHM"),
+        ("PIXWIN", bool(response.pixel_window), "the pixel window is in the map"),
+        ("FILTERED", response.transfer is not None, "a transfer function is in the map"),
+        ("REMOVED", ",".join(map(str, sky.removed)) or "none", "multipoles that are not measured"),
+        ("NUNCONST", _mode_count(sky), "further such modes, in HDU UNCONSTRAINED"),
+    ]
+
+
+def _mode_count(sky: SkyMap) -> int:
+    return 0 if sky.unconstrained is None else sky.unconstrained.shape[1]
+
+
+def _table_header(columns: Mapping[str, tuple[str, str | None]], rows: int, cards: list) -> bytes:
+    from astropy.io import fits
+
+    definitions = [fits.Column(name, form, unit) for name, (form, unit) in columns.items()]
+    header = fits.BinTableHDU.from_columns(definitions, name="MAP").header
+    header["NAXIS2"] = rows
+    header.extend(cards)
+    return header.tostring().encode("ascii")
+
+
+def _write_table(
+    stream: IO[bytes], columns: dict[str, tuple[Vector, str | None]], cards: list
+) -> None:
+    """Write a binary table in chunks: astropy would hold two more copies of it."""
+    forms = {name: "K" if v.dtype.kind == "i" else "D" for name, (v, _) in columns.items()}
+    record = np.dtype([(name, ">i8" if form == "K" else ">f8") for name, form in forms.items()])
+    rows = len(next(iter(columns.values()))[0])
+    stream.write(_table_header({n: (forms[n], u) for n, (_, u) in columns.items()}, rows, cards))
+    for start in range(0, rows, _ROWS):
+        chunk = np.empty(min(_ROWS, rows - start), record)
+        for name, (values, _) in columns.items():
+            chunk[name] = values[start : start + _ROWS]
+        stream.write(chunk.tobytes())
+    stream.write(bytes(-rows * record.itemsize % BLOCK))
+
+
+def _filled(values: Vector, pixels: HealpixPixels | FlatPixels, blank: float) -> Vector:
+    """The values on the whole grid, with `blank` where there is none."""
+    if not np.isfinite(values).all():
+        values = np.where(np.isfinite(values), values, blank)
+    if pixels.index is None:
+        return np.asarray(values, dtype=float)
+    whole = np.full(pixels.grid_size, blank)
+    whole[pixels.index] = values
+    return whole
+
+
+def _write_healpix(
+    stream: IO[bytes], layers: dict[str, Vector], pixels: HealpixPixels, cards: list
+) -> None:
+    explicit = pixels.nside >= _EXPLICIT_NSIDE and pixels.size < _EXPLICIT_SHARE * pixels.grid_size
+    columns: dict[str, tuple[Vector, str | None]] = (
+        {"PIXEL": (pixels.cells, None)} if explicit else {}
+    )
+    for name, values in layers.items():
+        if explicit:
+            columns[name] = (np.where(np.isfinite(values), values, UNSEEN), UNIT)
+        else:
+            columns[name] = (_filled(values, pixels, UNSEEN), UNIT)
+    extent = [("FIRSTPIX", 0), ("LASTPIX", pixels.grid_size - 1)]
+    healpix = [
+        ("PIXTYPE", "HEALPIX"),
+        ("ORDERING", "RING"),
+        ("NSIDE", int(pixels.nside)),
+        ("INDXSCHM", "EXPLICIT" if explicit else "IMPLICIT"),
+        ("OBJECT", "PARTIAL" if explicit else "FULLSKY"),
+        *([("OBS_NPIX", pixels.size)] if explicit else extent),
+        ("BAD_DATA", UNSEEN),
+    ]
+    _write_table(stream, columns, [*healpix, *cards])
+
+
+def _write_points(
+    stream: IO[bytes], layers: dict[str, Vector], response: Response, cards: list
+) -> None:
+    """A row per datum. Weighted sums of the sky have no one position, and are given none."""
+    columns: dict[str, tuple[Vector, str | None]] = {}
+    if response.matrix is None:
+        lon, lat = to_angles(response.pixels.vectors(), response.pixels.frame)
+        columns = {"LON": (lon, "deg"), "LAT": (lat, "deg")}
+    columns |= {name: (np.asarray(values, dtype=float), UNIT) for name, values in layers.items()}
+    _write_table(stream, columns, cards)
+
+
+def _images(layers: dict[str, Vector], pixels: FlatPixels, cards: list) -> Any:
+    from astropy.io import fits
+
+    hdus = fits.HDUList()
+    for name, values in layers.items():
+        header = fits.Header.fromstring(pixels.header)
+        header.extend([("EXTNAME", name), ("BUNIT", UNIT), *cards])
+        image = _filled(values, pixels, np.nan).reshape(pixels.shape)
+        hdus.append((fits.ImageHDU if hdus else fits.PrimaryHDU)(image, header))
+    return hdus
+
+
+def _extensions(sky: SkyMap, provenance: Mapping[str, Any]) -> list[Any]:
+    from astropy.io import fits
+
+    hdus = [_window(sky)]
+    if sky.unconstrained is not None and _mode_count(sky):
+        hdus.append(fits.ImageHDU(np.array(sky.unconstrained.T, float), name="UNCONSTRAINED"))
+        hdus[-1].header["COMMENT"] = "A row per mode; a column per observed pixel, in map order."
+    # FITS drops the spaces that end a cell; escaped, they mean the same and there are none.
+    text = to_json({"details": sky.details, "provenance": dict(provenance)}, compact=True)
+    text = text.replace(" ", "\\u0020").replace("\x7f", "\\u007f")
+    cells = [text[start : start + _JSON_WIDTH] for start in range(0, len(text), _JSON_WIDTH)]
+    column = fits.Column("JSON", f"{len(cells[0])}A", array=cells)
+    hdus.append(fits.BinTableHDU.from_columns([column], name="PROVENANCE"))
+    hdus[-1].header["COMMENT"] = "Join the rows to get one JSON document."
+    return hdus
+
+
+def _window(sky: SkyMap) -> Any:
+    """The smoothing in the map and its factors, for as far in l as the beam is known."""
+    from astropy.io import fits
+
+    response, area = sky.response, sky.response.pixels.area
+    lmax = max(
+        int(sky.details.get("lmax") or 0), round(4 * np.sqrt(np.pi / 3 / area)) if area else 0
+    )
+    lmax = (
+        min(lmax or 4096, 16_384) if response.beam.table is None else len(response.beam.table) - 1
+    )
+    ell, flat = np.arange(lmax + 1), np.ones(lmax + 1)
+    factors = {
+        "BEAM": response.beam.values(lmax),
+        "PIXEL_WINDOW": response.pixels.window(lmax) if response.pixel_window else flat,
+        "TRANSFER": flat if response.transfer is None else response.transfer.take(ell, mode="clip"),
+    }
+    factors = {"WINDOW": np.prod(list(factors.values()), axis=0)} | factors
+    columns = [fits.Column(name, "D", array=values) for name, values in factors.items()]
+    return fits.BinTableHDU.from_columns(
+        [fits.Column("L", "K", array=ell), *columns], name="WINDOW"
+    )

@@ -1,0 +1,145 @@
+"""Units as archives spell them, and what follows from a header and a configuration together."""
+
+import logging
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal, Protocol
+
+from cmbmerge.errors import InputError
+from cmbmerge.files.map_data import MapData
+from cmbmerge.files.overrides import settle
+from cmbmerge.model.units import UNITS, Bandpass, to_uk_cmb
+
+log = logging.getLogger(__name__)
+
+_CHOICES = "mK_CMB, uK_CMB, K_RJ, MJy/sr, ..."
+_PREFIXES = {"": "", "m": "m", "milli": "m", "u": "u", "mu": "u", "micro": "u"}
+_KELVIN = re.compile(
+    r"(?P<inverse>1/)?(?P<prefix>|m|milli|u|mu|micro)k(?:elvin)?(?P<early>-?[12])?"
+    r"(?:(?P<cmb>t?cmb|thermo(?:dynamic)?|th)|(?P<rj>t?rj|rayleighjeans|ant(?:enna)?))?"
+    r"(?:temp(?:erature)?)?(?P<late>-?[12])?"
+)
+_JANSKY = re.compile(
+    r"(?P<inverse>1/)?(?P<prefix>|m|k)jy(?P<early>2)?(?:/s(?:te)?r(?P<late>-?2)?|sr-[12])"
+)
+_POWERS = {"sigma": 1, "variance": 2, "ivar": -2}
+
+
+@dataclass(frozen=True)
+class StatedUnit:
+    """A unit to a power. `base` is one of `UNITS`, or K, mK or uK with no word on CMB or RJ."""
+
+    base: str
+    power: int
+
+    def completed(self, like: str) -> str:
+        """One of `UNITS`: a bare temperature is taken to be of the same kind as `like`."""
+        return self.base if self.base in UNITS else f"{self.base}_{like.partition('_')[2] or 'CMB'}"
+
+
+class WithUnit(Protocol):
+    """Data from a file, and the unit as the file spells it."""
+
+    @property
+    def path(self) -> Path: ...
+
+    @property
+    def unit(self) -> str | None: ...
+
+
+def stated_unit(text: str | None) -> StatedUnit | None:
+    """The meaning of a spelling such as "mK, thermodynamic" or "(K_CMB)^2", if it is known."""
+    if text is None or "mJy" in text:  # millijansky, which folding the case would make mega
+        return None
+    plain = text.lower().translate({0xB5: "u", 0x3BC: "u", 0xB2: "2"})
+    plain = re.sub(r"\\(mathrm|rm|text)|[\s_,.^*$\\(){}\[\]]|-(?!\d)", "", plain)
+    if match := _KELVIN.fullmatch(plain):
+        kind = "_CMB" if match["cmb"] else "_RJ" if match["rj"] else ""
+        base = f"{_PREFIXES[match['prefix']]}K{kind}"
+    elif match := _JANSKY.fullmatch(plain):
+        base = f"{match['prefix'].replace('m', 'M')}Jy/sr"
+    else:
+        return None
+    power = int(match["early"] or match["late"] or 1)
+    return StatedUnit(base, -power if match["inverse"] else power)
+
+
+def parse_unit(text: str | None) -> str | None:
+    """The one of `UNITS` that `text` spells in full, if any."""
+    stated = stated_unit(text)
+    return stated.base if stated and stated.power == 1 and stated.base in UNITS else None
+
+
+def map_unit(data: WithUnit, unit: str | None) -> str:
+    """The one of `UNITS` that the data are in: `unit` if it is given, else the file's."""
+    given, stated = parse_unit(unit), stated_unit(data.unit)
+    if unit is not None and given is None:
+        raise InputError(f"{data.path}: unknown `unit` {unit!r}. Use one of {', '.join(UNITS)}.")
+    if data.unit is None or data.unit.lower() in ("unknown", "n/a", "none"):
+        return settle(data.path, "unit", given, None, _CHOICES)
+    if given is not None:
+        known = stated.completed(given) if stated and stated.power == 1 else repr(data.unit)
+        return settle(data.path, "unit", given, given if known == given else data.unit, _CHOICES)
+    if stated is None or stated.power != 1:
+        raise InputError(
+            f"{data.path} states the unit {data.unit!r}, which is no known unit of temperature or "
+            f"brightness. Check the column, or add `unit:` ({_CHOICES})."
+        )
+    if stated.base not in UNITS:
+        raise InputError(
+            f"{data.path} states the unit {data.unit!r}, but not whether that is thermodynamic or "
+            f"Rayleigh-Jeans. Add `unit: {stated.base}_CMB` or `unit: {stated.base}_RJ`."
+        )
+    return stated.base
+
+
+def conversion(
+    unit: str, frequency_ghz: float | None, bandpass: Bandpass | None = None, *, name: object
+) -> float:
+    """The factor from `unit` to uK_CMB, logged under `name`."""
+    factor = to_uk_cmb(unit, frequency_ghz, bandpass)
+    if unit != "uK_CMB":
+        where = " over its bandpass" if bandpass else f" at {frequency_ghz} GHz"
+        log.info(f"{name}: {unit} to uK_CMB{'' if '_CMB' in unit else where}, times {factor:.7g}.")
+    return factor
+
+
+def noise_factor(
+    noise: MapData,
+    kind: Literal["sigma", "variance", "ivar"],
+    unit: str,
+    frequency_ghz: float | None = None,
+    bandpass: Bandpass | None = None,
+) -> float:
+    """The factor that brings a noise column to the channel's `unit`, to the power 1, 2 or -2.
+
+    A column that states no unit is in the channel's. One that stands beside the map in its file
+    is converted only as far as the two headers differ, so that `unit` overrides both alike.
+    """
+    stated, place = stated_unit(noise.unit), f"{noise.path}, column {noise.name}"
+    _check_power(noise, stated, kind, place)
+    if stated is None:
+        return 1.0
+    beside = stated_unit(noise.unit_beside)
+    target = beside.completed(unit) if beside and beside.power == 1 else unit
+    source = stated.completed(target)
+    if source == target:
+        return 1.0
+    if source.partition("_")[2] == target.partition("_")[2]:
+        frequency_ghz, bandpass = 1.0, None  # only the prefixes differ, at any frequency
+    ratio = to_uk_cmb(source, frequency_ghz, bandpass) / to_uk_cmb(target, frequency_ghz, bandpass)
+    log.info(f"{place}: noise from {source} to {target}, the rms times {ratio:.7g}.")
+    return ratio ** _POWERS[kind]
+
+
+def _check_power(noise: MapData, stated: StatedUnit | None, kind: str, place: str) -> None:
+    """Refuse a variance given as a sigma, and the like."""
+    if stated is None or stated.power == _POWERS[kind]:
+        return
+    message = f"{place} is in {noise.unit!r}, which does not suit `{kind}`."
+    if stated.power == 1 and not re.search(r"sig|rms|err|std", noise.name, re.IGNORECASE):
+        log.warning(f"{message} Taking that for the map's unit, copied to every header.")
+        return
+    fitting = next((name for name, power in _POWERS.items() if power == stated.power), "sigma")
+    raise InputError(f"{message} Give it under `noise: {{{fitting}: ...}}`.")
