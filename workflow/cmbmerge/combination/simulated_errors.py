@@ -1,6 +1,147 @@
+"""SIGMA of a matrix-free map: a local model of the errors, corrected by simulations."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+
+import ducc0
+import numpy as np
+
+from cmbmerge.arrays import Index, Vector
+from cmbmerge.combination.correction import Correction
+from cmbmerge.combination.gauge import multipole_basis, other_modes
+from cmbmerge.combination.problem import Problem
+from cmbmerge.errors import InputError
+from cmbmerge.model import harmonics, transforms
+from cmbmerge.model.beams import Beam
+from cmbmerge.model.offsets import project_out
+from cmbmerge.model.pixels import Pixels
+from cmbmerge.solvers.resampling import quadrature_limit
+
+log = logging.getLogger(__name__)
+
+_TOLERANCE = 1e-3  # a solve this loose adds far less than 1% to a simulated error
 
 
 @dataclass(frozen=True, eq=False)
 class ErrorSample:
-    count: int
+    """Sums of squared errors in each pixel, over the even and the odd of the simulations `done`."""
+
+    done: tuple[int, ...]
+    even: Vector
+    odd: Vector
+
+
+def simulation_count(problem: Problem) -> int:
+    """As set; else enough for a million simulated pixels, and from 2 to 200."""
+    if problem.settings.simulations is not None:
+        return problem.settings.simulations
+    return 2 * int(np.clip(np.ceil(5e5 / problem.target.size), 1, 100))
+
+
+def simulate(problem: Problem, job: int, jobs: int) -> ErrorSample:
+    """Every `jobs`-th simulation. Each has its own seed, so the split changes no result."""
+    numbers = tuple(range(job, simulation_count(problem), jobs))
+    if not numbers:
+        return ErrorSample((), np.zeros(0), np.zeros(0))
+    correction, covariance, target = Correction(problem), problem.covariance, problem.target
+    sums = np.zeros((2, target.size), np.float32)
+    for number in numbers:
+        rng = np.random.default_rng([problem.settings.seed, number])
+        cmb, data = covariance.draw_sky(rng)
+        data += covariance.draw_noise(rng)
+        result = correction.apply(data, max(problem.settings.tolerance, _TOLERANCE))
+        log.info(
+            "simulation %d: %d iterations, residual %.1e",
+            number,
+            result.iterations,
+            result.residual,
+        )
+        error = result.values - target.apply(cmb, covariance.frame)
+        del result, data
+        low = multipole_basis(target, problem.removed)
+        error = project_out(project_out(error, low), other_modes(correction.null_modes, low))
+        sums[number % 2] += error**2
+        del low
+    return ErrorSample(numbers, *sums)
+
+
+def calibrated(
+    problem: Problem, model: Vector, samples: Sequence[ErrorSample]
+) -> tuple[Vector, float]:
+    """The `model` variance corrected by simulations, and the rms relative error of its root.
+
+    The ratio of simulated to model variance is averaged over ever smaller groups of pixels. Each
+    group's ratio is shrunk towards 1 by as much as the two halves of the simulations disagree.
+    """
+    count = simulation_count(problem)
+    if sorted(n for sample in samples for n in sample.done) != list(range(count)):
+        raise InputError(f"The error samples do not hold each of the {count} simulations once.")
+    used = [sample for sample in samples if sample.done]
+    even = np.sum([sample.even for sample in used], axis=0) / np.float32((count + 1) // 2)
+    odd = np.sum([sample.odd for sample in used], axis=0) / np.float32(count // 2)
+    variance, classes = model.copy(), _edge_classes(problem)
+    mean_square = 0.0
+    for stratum in (classes == 0, classes > 0):
+        if stratum.any():
+            pixels, halves = problem.target.pixels.take(stratum), (even[stratum], odd[stratum])
+            part, doubt = variance[stratum], 0.0
+            for labels in _partitions(pixels, classes[stratum]):
+                factor, added, left = _shrunk_ratio(labels, *(half / part for half in halves))
+                part *= factor
+                doubt += added
+            variance[stratum] = part
+            mean_square += stratum.mean() * (doubt + left)
+    return variance, float(np.sqrt(mean_square) / 2)
+
+
+def _shrunk_ratio(labels: Index | None, even: Vector, odd: Vector) -> tuple[Vector, float, float]:
+    """Each pixel's factor; the mean square error that it brings; and that which it leaves."""
+    counts = np.ones(1)
+    if labels is not None:
+        counts = np.maximum(np.bincount(labels), 1e-9)
+        even, odd = (np.bincount(labels, half) / counts for half in (even, odd))
+    share, mean = np.broadcast_to(counts, even.shape), (even + odd) / 2
+    # Sampling errors are in proportion to the true ratio; without that, outliers would set them.
+    size = np.maximum(mean, 1) ** 2
+    real = max(float(np.average((even - 1) * (odd - 1), weights=share)), 0.0)
+    noise = np.sum(share * (even - odd) ** 2 / 4) / np.count_nonzero(share > 0.5) / counts
+    trust = real / (real + noise + 1e-300)
+    factor = np.maximum(1 + trust * (mean - 1), 0.05)
+    added = float(np.average(trust**2 * noise / size, weights=share))
+    left = float(np.average((1 - trust) ** 2 * real / size, weights=share))
+    return (factor if labels is None else factor[labels]), added, left
+
+
+def _edge_classes(problem: Problem) -> Index:
+    """0 for pixels far from the edge of any footprint, and higher the more of a beam they lose."""
+    target, lost = problem.target, np.zeros(problem.target.size)
+    maps = [channel.response for channel in problem.channels if channel.response.is_map]
+    beam = Beam(fwhm_arcmin=max(response.resolution_arcmin for response in [target, *maps]) * 1.5)
+    window = beam.values(quadrature_limit(target.pixels))
+    seen: list[Pixels] = []
+    for footprint in (response.pixels for response in [target, *maps]):
+        if not footprint.is_whole_sky and not any(footprint.same(other) for other in seen):
+            seen.append(footprint)
+            inside, frame = target.within(footprint), target.pixels.frame
+            alm = transforms.adjoint(
+                inside * target.pixels.areas(), target.pixels, frame, len(window) - 1
+            )
+            share = transforms.synthesize(harmonics.filtered(alm, window), target.pixels, frame)
+            lost = np.maximum(lost, np.abs(inside - share))
+    return np.searchsorted([0.02, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.5, 0.6], lost)
+
+
+def _partitions(pixels: Pixels, classes: Index) -> Iterator[Index | None]:
+    """Ever finer groups: by edge class, then by HEALPix cells, and at last (None) single pixels."""
+    yield classes
+    finest = 2 ** int(np.log2(max(pixels.mode_limit / np.sqrt(12) / 2, 1)))
+    nested = np.concatenate(
+        [ducc0.healpix.Healpix_Base(finest, "NEST").vec2pix(b.vectors()) for b in pixels.blocks()]
+    )
+    cells, nested = np.unique(nested, return_inverse=True)
+    for shift in range(2 * int(np.log2(finest)), -1, -2):
+        yield np.unique(cells >> shift, return_inverse=True)[1][nested]
+    yield None

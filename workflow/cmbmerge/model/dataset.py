@@ -18,6 +18,8 @@ from cmbmerge.model.noise import DenseNoise, Noise, SpectralNoise, WhiteNoise
 from cmbmerge.model.offsets import Offsets, orthonormal
 from cmbmerge.model.response import Response
 
+_WHITE_FLOOR = 0.01  # the least share of a matrix-free map's error variance that counts as white
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SkyMap:
@@ -43,6 +45,16 @@ class SkyMap:
     weighted_residual: Vector | None = None
     details: dict[str, Any] = field(default_factory=dict)
 
+    def as_channel(self, name: str) -> Channel:
+        """The map as data, with its errors as their noise and its unmeasured modes as offsets."""
+        if self.sigma is None or self.values.size == 0:
+            raise InputError(f"{name} has no map with errors. Combine it with a coarser `target`.")
+        offsets = Offsets(multipoles=self.removed, templates=self.unconstrained)
+        noise = _map_noise(self, self.sigma, offsets)
+        return Channel(
+            name=name, data=self.values, response=self.response, noise=noise, offsets=offsets
+        )
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DataSet:
@@ -63,18 +75,11 @@ class DataSet:
         """One channel to test against others: the only member, else the map with its errors."""
         if len(self.channels) == 1 and not self.foregrounds:
             return replace(self.channels[0], name=self.name)
-        if self.map is None or self.map.sigma is None:
-            raise InputError(f"{self.name} has no map with errors yet. Combine it first.")
-        offsets = Offsets(multipoles=self.map.removed, templates=self.map.unconstrained)
+        if self.map is None:
+            raise InputError(f"{self.name} has no map yet. Combine it first.")
         frequencies = {channel.frequency_ghz for channel in self.channels}
-        return Channel(
-            name=self.name,
-            data=self.map.values,
-            response=self.map.response,
-            noise=_map_noise(self.map, self.map.sigma, offsets),
-            offsets=offsets,
-            frequency_ghz=frequencies.pop() if len(frequencies) == 1 else None,
-        )
+        frequency = frequencies.pop() if len(frequencies) == 1 else None
+        return replace(self.map.as_channel(self.name), frequency_ghz=frequency)
 
 
 def _map_noise(sky: SkyMap, sigma: Vector, offsets: Offsets) -> Noise:
@@ -90,7 +95,7 @@ def _map_noise(sky: SkyMap, sigma: Vector, offsets: Offsets) -> Noise:
     floor = sky.error_spectrum.min()
     spectrum, white = sky.error_spectrum - floor, floor / pixels.area
     total = white + harmonics.variance(spectrum)
-    white = max(white / total, 1e-6)
+    white = max(white / total, _WHITE_FLOOR)
     return SpectralNoise(pixels=pixels, depth=sigma, spectrum=spectrum / total, white=white)
 
 

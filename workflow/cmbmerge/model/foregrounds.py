@@ -167,7 +167,7 @@ def frequency_covariance(frequency_ghz: Vector, spectrum: Vector, *, coherence: 
 def band_spectrum(
     cl: Vector, foregrounds: Sequence[Foreground], channel: Tuned, pixels: Pixels
 ) -> Vector:
-    """The spectrum of all that a channel sees on `pixels`: the CMB and the mean foreground power."""
+    """The spectrum of all that a channel sees on `pixels`: the CMB and the mean foregrounds."""
     lmax, total = len(cl) - 1, cl.copy()
     sample = pixels.sample()
     for part in foregrounds:

@@ -1,6 +1,7 @@
 """Arithmetic on harmonic coefficients, and Legendre transforms of isotropic kernels."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from math import isqrt
 
@@ -8,6 +9,7 @@ import ducc0
 import numpy as np
 
 from cmbmerge.arrays import Alm, Index, Matrix, Vector
+from cmbmerge.threads import thread_count
 
 
 def alm_size(lmax: int) -> int:
@@ -60,7 +62,7 @@ def last_above(window: Vector, floor: float) -> int:
 
 
 def mixed(alms: Sequence[Alm], matrices: Matrix, limits: Sequence[int]) -> list[Alm]:
-    """Fields out_i = sum over j of matrices[l, i, j] alms[j], each to its band limit in `limits`."""
+    """Fields out_i = sum over j of matrices[l, i, j] alms[j], with the band limits `limits`."""
     outputs = []
     for i, limit in enumerate(limits):
         total = np.zeros(alm_size(limit), complex)
@@ -149,13 +151,17 @@ def isotropic_covariance(first: Matrix, second: Matrix, cl: Vector) -> Matrix:
     values, step = correlation(cl, np.linspace(0, widest, pieces + 1)), widest / pieces
     c3, c2, c1, c0 = CubicSpline(np.arange(pieces + 1), values, bc_type=((1, 0), "not-a-knot")).c
     height = max(1, 2**16 // len(second))  # a block that stays in the cache
-    for start in range(0, len(first), height):
+
+    def fill(start: int) -> None:
         x = cdist(first[start : start + height], second)
         x = np.arcsin(np.minimum(x * 0.5, 1, out=x), out=x)
         x *= 2 / step
         i = np.minimum(x.astype(np.intp), pieces - 1)
         x -= i
         result[start : start + height] = ((c3[i] * x + c2[i]) * x + c1[i]) * x + c0[i]
+
+    with ThreadPoolExecutor(thread_count()) as pool:
+        list(pool.map(fill, range(0, len(first), height)))
     return result
 
 

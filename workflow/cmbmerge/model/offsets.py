@@ -32,6 +32,9 @@ class Offsets:
             parts.append(dense)
         return np.hstack(parts)
 
+    def without(self, multipoles: tuple[int, ...]) -> Offsets:
+        return replace(self, multipoles=tuple(set(self.multipoles) - set(multipoles)))
+
     def take(self, rows: Index | Mask) -> Offsets:
         return self if self.templates is None else replace(self, templates=self.templates[rows])
 

@@ -1,6 +1,5 @@
 """Spherical harmonic synthesis at any pixels, and its exact adjoint, by ducc0."""
 
-import os
 from functools import lru_cache
 from typing import Any
 
@@ -11,14 +10,9 @@ from cmbmerge.arrays import Alm, Vector
 from cmbmerge.model.frames import Frame, to_angles
 from cmbmerge.model.harmonics import lmax_of
 from cmbmerge.model.pixels import HealpixPixels, Pixels
+from cmbmerge.threads import thread_count
 
 _ACCURACY = 1e-11  # of a transform at positions that do not lie on rings
-
-
-def thread_count() -> int:
-    """The threads of this job: OMP_NUM_THREADS, which Snakemake sets and BLAS obeys, else all."""
-    stated = os.environ.get("OMP_NUM_THREADS", "")
-    return int(stated) if stated.isdigit() else int(ducc0.misc.available_hardware_threads())
 
 
 @lru_cache(maxsize=32)

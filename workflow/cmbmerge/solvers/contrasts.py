@@ -7,53 +7,21 @@ with N and the foreground covariance, never their inverses, and a cut sky adds n
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
-from cmbmerge.arrays import Index, Matrix, Vector
+from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.errors import InputError
 from cmbmerge.model import harmonics
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.offsets import orthonormal, project_out
-from cmbmerge.model.response import Response
 from cmbmerge.solvers.conjugate_gradients import Solution, conjugate_gradients
 from cmbmerge.solvers.covariance import Covariance
+from cmbmerge.solvers.links import Link, Linked, Mixed
 from cmbmerge.solvers.preconditioner import Block, Preconditioner
 from cmbmerge.solvers.resampling import Resampler, window_ratio
-
-
-class Carrier(Protocol):
-    """A linear map from one channel's data, with its adjoint."""
-
-    def apply(self, values: Vector) -> Vector: ...
-    def adjoint(self, values: Vector) -> Vector: ...
-
-
-@dataclass(frozen=True)
-class Link:
-    """One summand of Z: `sign` times `carrier` of the `columns` of y, added to the `rows` of z."""
-
-    rows: slice | Index
-    columns: slice | Index
-    carrier: Carrier | None
-    sign: float
-
-
-@dataclass(frozen=True)
-class _Mixed:
-    """A resampler to the points of a response, followed by that response's weighted sums."""
-
-    resampler: Resampler
-    response: Response
-
-    def apply(self, values: Vector) -> Vector:
-        return self.response.mix(self.resampler.apply(values))
-
-    def adjoint(self, values: Vector) -> Vector:
-        return self.resampler.adjoint(self.response.unmix(values))
 
 
 def by_sharpness(channels: Sequence[Channel]) -> list[int]:
@@ -67,19 +35,23 @@ def by_sharpness(channels: Sequence[Channel]) -> list[int]:
     return sorted(range(len(channels)), key=rank)
 
 
-class Contrasts:
+class Contrasts(Linked):
     """Z, given as `links`; the stretches of z that belong to each channel are the `blocks`."""
 
     def __init__(
         self, covariance: Covariance, blocks: Sequence[Block], links: Sequence[Link]
     ) -> None:
-        self.covariance, self.blocks, self.links = covariance, tuple(blocks), tuple(links)
-        self.size = sum(block.response.size for block in blocks)
+        super().__init__(sum(block.response.size for block in blocks), covariance.size, links)
+        self.covariance, self.blocks = covariance, tuple(blocks)
 
     @classmethod
-    def between(cls, covariance: Covariance) -> Contrasts:
-        """Each datum less what the sharpest other map that covers it says that it should be."""
-        channels, order = covariance.channels, by_sharpness(covariance.channels)
+    def between(cls, covariance: Covariance, among: Sequence[int] | None = None) -> Contrasts:
+        """Each datum less what the sharpest other map that covers it says that it should be.
+
+        `among` limits that to some of the channels.
+        """
+        channels = covariance.channels
+        order = [c for c in by_sharpness(channels) if among is None or c in among]
         if not channels[order[0]].response.is_map:
             raise InputError(
                 "The matrix-free solver needs at least one channel that is a map on HEALPix or "
@@ -107,49 +79,15 @@ class Contrasts:
         ]
         return cls(covariance, blocks, [Link(slice(None), slice(None), None, 1.0)])
 
-    def apply(self, data: Vector) -> Vector:
-        """Z y."""
-        z = np.zeros(self.size)
-        for link in self.links:
-            part = data[link.columns]
-            if not part.any():
-                continue
-            part = part if link.carrier is None else link.carrier.apply(part)
-            if link.sign > 0:
-                z[link.rows] += part
-            else:
-                z[link.rows] -= part
-        return z
-
-    def adjoint(self, z: Vector) -> Vector:
-        """Z' z."""
-        data = np.zeros(self.covariance.size)
-        for link in self.links:
-            part = z[link.rows] if link.carrier is None else link.carrier.adjoint(z[link.rows])
-            if link.sign > 0:
-                data[link.columns] += part
-            else:
-                data[link.columns] -= part
-        return data
-
     def apply_covariance(self, z: Vector) -> Vector:
         """Z K Z' z."""
         return self.apply(self.covariance.apply(self.adjoint(z)))
 
-    def of_columns(self, channel: int, columns: Matrix) -> Matrix:
-        """Z times patterns in one channel's data."""
-        out = np.empty((self.size, columns.shape[1]), order="F")
-        data = np.zeros(self.covariance.size)
-        for i, column in enumerate(columns.T):
-            data[self.covariance.slices[channel]] = column
-            out[:, i] = self.apply(data)
-        return out
-
     def offset_basis(self) -> Matrix:
         """An orthonormal basis of what all the channels' offsets can add to z."""
         parts = [
-            self.of_columns(c, orthonormal(channel.offset_columns()))
-            for c, channel in enumerate(self.covariance.channels)
+            self.of_columns(rows, orthonormal(channel.offset_columns()))
+            for rows, channel in zip(self.covariance.slices, self.covariance.channels, strict=True)
         ]
         return orthonormal(np.hstack([p[:, np.linalg.norm(p, axis=0) > 1e-7] for p in parts]))
 
@@ -198,7 +136,7 @@ def _contrast(
         mine = source_of == e
         here = rows if counts[e] == counts.sum() else start + np.flatnonzero(mine[used])
         own, other = _carriers(covariance, c, e, mine)
-        mixed = other if response.matrix is None else _Mixed(other, response.take(mine))
+        mixed = other if response.matrix is None else Mixed(other, response.take(mine))
         whole = covariance.slices[c]
         columns = whole if own is not None or mine.all() else whole.start + np.flatnonzero(mine)
         links += [Link(here, columns, own, 1.0), Link(here, covariance.slices[e], mixed, -1.0)]

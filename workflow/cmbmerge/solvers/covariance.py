@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations, pairwise
+from itertools import combinations, combinations_with_replacement, pairwise
 
 import numpy as np
 from scipy import linalg
@@ -61,12 +61,12 @@ class Covariance:
     def data(self) -> Vector:
         return np.concatenate([channel.data for channel in self.channels])
 
-    def terms(self, *, cmb: bool = True) -> list[SkyTerm]:
+    def terms(self, *, cmb: bool | Sequence[bool] = True) -> list[SkyTerm]:
         """The CMB and the foregrounds, gathered by profile."""
         parts = [(f.profile, f.between(self.channels), f.spatial_spectrum(self.lmax))
                  for f in self.foregrounds]  # fmt: skip
-        if cmb:
-            parts.insert(0, (None, np.ones((len(self.channels),) * 2), self.cl))
+        sees = np.broadcast_to(np.array(cmb, float), len(self.channels))
+        parts.insert(0, (None, np.outer(sees, sees), self.cl))
         terms: list[SkyTerm] = []
         for profile, between, spectrum in parts:
             like = next((t for t in terms if _same_profile(t.profile, profile)), None)
@@ -81,10 +81,8 @@ class Covariance:
     def _terms(self) -> list[SkyTerm]:
         return self.terms()
 
-    def amplitude(self, profile: Profile | None, channel: int) -> Vector | float:
+    def amplitude(self, profile: Profile, channel: int) -> Vector:
         """D at the points that a channel samples."""
-        if profile is None:
-            return 1.0
         pixels = self.channels[channel].pixels
         twin = next(i for i, other in enumerate(self.channels) if other.pixels.same(pixels))
         if (profile, twin) not in self._amplitudes:
@@ -149,30 +147,30 @@ class Covariance:
             self.apply_term(term, vector, out)
         return out
 
-    def dense(self, *, cmb: bool = True) -> Matrix:
-        """K, or without `cmb` the noise matrix of equation ForegNeq1, in Fortran order."""
+    def dense(self, *, cmb: bool | Sequence[bool] = True) -> Matrix:
+        """K in Fortran order; without `cmb`, the noise matrix of equation ForegNeq1.
+
+        `cmb` may also say for each channel whether the CMB is counted in it.
+        """
         matrix = np.zeros((self.size, self.size), order="F")
         terms = self.terms(cmb=cmb)
-        for b, (second, columns) in enumerate(zip(self.channels, self.slices, strict=True)):
-            second.noise.add_to(matrix[columns, columns])
-            for a, (first, rows) in enumerate(
-                zip(self.channels[: b + 1], self.slices, strict=False)
-            ):
-                for term in terms:
-                    pair = self.amplitude(term.profile, b), self.amplitude(term.profile, a)
-                    matrix[rows, columns] += signal_covariance(
-                        second.response,
-                        first.response,
-                        term.per_multipole[:, a, b],
-                        amplitudes=None
-                        if term.profile is None
-                        else (np.array(pair[0]), np.array(pair[1])),
-                    ).T
-                if (a, b) in self.cross_noise:
-                    matrix[rows, columns] += self.cross_noise[a, b]
-                if a != b:
-                    matrix[columns, rows] = matrix[rows, columns].T
+        for a, b in combinations_with_replacement(range(len(self.channels)), 2):
+            block = matrix[self.slices[a], self.slices[b]]
+            for term in terms:
+                if term.per_multipole[:, a, b].any():
+                    block += self._dense_term(term, b, a).T
+            if a == b:
+                self.channels[a].noise.add_to(block)
+                continue
+            if (a, b) in self.cross_noise:
+                block += self.cross_noise[a, b]
+            matrix[self.slices[b], self.slices[a]] = block.T
         return matrix
+
+    def _dense_term(self, term: SkyTerm, a: int, b: int) -> Matrix:
+        first, second, profile = self.channels[a].response, self.channels[b].response, term.profile
+        amplitudes = profile and (self.amplitude(profile, a), self.amplitude(profile, b))
+        return signal_covariance(first, second, term.per_multipole[:, a, b], amplitudes=amplitudes)
 
     def draw_sky(self, rng: np.random.Generator) -> tuple[Alm, Vector]:
         """A CMB in `frame`, and the noise-free data that it and the foregrounds give."""
@@ -195,9 +193,7 @@ class Covariance:
     def draw_noise(self, rng: np.random.Generator) -> Vector:
         """One realization of the noise, with what channels share of it."""
         noise = np.concatenate([channel.noise.draw(rng) for channel in self.channels])
-        if not self.cross_noise:
-            return noise
-        return self._correlate(noise)
+        return self._correlate(noise) if self.cross_noise else noise
 
     def _correlate(self, noise: Vector) -> Vector:
         """Give independent draws the cross terms, by a Chebyshev series for (N D^-1)^(1/2).

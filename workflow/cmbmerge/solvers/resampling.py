@@ -1,11 +1,12 @@
 """Carry one map to another response by a filter in l, with no matrix."""
 
 import numpy as np
+from scipy import sparse
 
-from cmbmerge.arrays import Vector
+from cmbmerge.arrays import AnyMatrix, Vector
 from cmbmerge.model import harmonics, transforms
 from cmbmerge.model.frames import Frame
-from cmbmerge.model.pixels import Pixels
+from cmbmerge.model.pixels import Pixels, common_rows
 
 
 def quadrature_limit(pixels: Pixels) -> int:
@@ -73,6 +74,23 @@ class Resampler:
             out += self._local * np.where(self._rows >= 0, values[self._rows], 0)
         out *= self._scale
         return np.broadcast_to(out, self.target.size) if np.ndim(out) == 0 else np.asarray(out)
+
+    def matrix(self) -> AnyMatrix:
+        """R as a matrix, sparse if it acts pixel by pixel."""
+        shape = (self.target.size, self.source.size)
+        local = sparse.csr_array(shape)
+        if self.source.grid == self.target.grid:
+            rows, columns = common_rows(self.target, self.source)
+            weights = np.broadcast_to(self._local, self.target.size)[rows]
+            local = sparse.csr_array((weights, (rows, columns)), shape)
+        if self._is_local:
+            return local
+        kernel = self._kernel[: self._lmax + 1]
+        dense = harmonics.isotropic_covariance(self.target.vectors(), self.source.vectors(), kernel)
+        dense *= self.source.areas()
+        dense[local.nonzero()] += local.data[local.data != 0]
+        dense *= np.reshape(self._scale, (-1, 1))
+        return dense
 
     def adjoint(self, values: Vector) -> Vector:
         """R' v."""

@@ -1,0 +1,121 @@
+"""From a data set to its maps, by whichever method fits it."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from cmbmerge.combination import simulated_errors
+from cmbmerge.combination.averaging import average
+from cmbmerge.combination.correction import Correction
+from cmbmerge.combination.gauge import constrained_part, with_sigma
+from cmbmerge.combination.least_squares import least_squares
+from cmbmerge.combination.local_errors import local_variance
+from cmbmerge.combination.problem import Problem
+from cmbmerge.combination.scales import error_spectrum
+from cmbmerge.combination.settings import Settings
+from cmbmerge.combination.simulated_errors import ErrorSample
+from cmbmerge.combination.wiener import wiener_map
+from cmbmerge.model.channel import Channel, Correlation
+from cmbmerge.model.dataset import DataSet, SkyMap, join
+from cmbmerge.model.foregrounds import Foreground
+
+log = logging.getLogger(__name__)
+
+
+def combine(
+    parts: Sequence[Channel | DataSet],
+    *,
+    foregrounds: Sequence[Foreground] = (),
+    correlations: Sequence[Correlation] = (),
+    name: str = "combined",
+    **settings: Any,
+) -> DataSet:
+    """Combine channels and earlier data sets into one data set with its maps.
+
+    `foregrounds` are treated as noise that the channels share; by default they are those that
+    the data sets were merged with. `settings` are the fields of `Settings`.
+    """
+    dataset, chosen = join(name, parts, correlations), Settings(**settings)
+    dataset = estimate(
+        replace(dataset, foregrounds=tuple(foregrounds) or dataset.foregrounds), chosen
+    )
+    if dataset.map is not None and dataset.map.sigma is None:
+        return with_errors(dataset, chosen, [simulate_errors(dataset, chosen)])
+    return dataset
+
+
+def estimate(dataset: DataSet, settings: Settings) -> DataSet:
+    """The data set with its maps.
+
+    If the errors take simulations, the map's `sigma` is None and there is no Wiener map yet:
+    `simulate_errors` and `with_errors` then complete it.
+    """
+    problem = Problem(dataset, settings)
+    sky = unbiased_map(problem)
+    return replace(dataset, map=sky, wiener=None) if sky.sigma is None else _complete(problem, sky)
+
+
+def unbiased_map(problem: Problem) -> SkyMap:
+    """The minimum-variance map on all of the target's pixels."""
+    problem.require_memory()
+    details = {"solver": problem.solver, "edges": problem.edges, "lmax": len(problem.cl) - 1}
+    names, pixels = [channel.name for channel in problem.channels], problem.target.size
+    log.info("%s: %s on %d pixels; %s", problem.dataset.name, ", ".join(names), pixels, details)
+    if problem.is_average:
+        sky = average(problem)
+    elif problem.solver == "matrix_free":
+        sky = Correction(problem).iterative()
+    else:
+        sky = least_squares(problem) if problem.edges == "predict" else Correction(problem).dense()
+    return replace(sky, details=details | {"channels": names} | sky.details)
+
+
+def simulate_errors(
+    dataset: DataSet, settings: Settings, job: int = 0, jobs: int = 1
+) -> ErrorSample:
+    """The share of the simulations that falls to `job`, counted from 0, of `jobs`."""
+    problem = Problem(dataset, settings)
+    problem.require_memory()
+    return simulated_errors.simulate(problem, job, jobs)
+
+
+def with_errors(dataset: DataSet, settings: Settings, samples: Sequence[ErrorSample]) -> DataSet:
+    """Complete what `estimate` gave, with the samples of all jobs."""
+    problem, sky = Problem(dataset, settings), dataset.map
+    if sky is None or sky.sigma is not None:
+        return dataset
+    variance, error, count = (
+        local_variance(problem),
+        None,
+        simulated_errors.simulation_count(problem),
+    )
+    if count:
+        variance, error = simulated_errors.calibrated(problem, variance, samples)
+        log.info(
+            "%s: SIGMA is good to %.1f%% from %d simulations", dataset.name, 100 * error, count
+        )
+    if error is None or error > 0.05:
+        log.warning(
+            "%s: SIGMA may be off by over 5%%. Raise `combination.simulations`.", dataset.name
+        )
+    sky = replace(
+        with_sigma(sky, variance, problem.cl),
+        error_spectrum=error_spectrum(dataset, problem.target),
+        details=sky.details | {"simulations": count, "sigma_relative_error": error},
+    )
+    del variance
+    return _complete(problem, sky)
+
+
+def _complete(problem: Problem, sky: SkyMap) -> DataSet:
+    sky = constrained_part(sky)
+    if sky.response.size < problem.target.size:
+        log.warning(
+            "%s: the data do not determine %d of the map's %d pixels, which are UNSEEN in it. "
+            "A `target` with larger pixels may be determined; the Wiener map covers them all.",
+            *(problem.dataset.name, problem.target.size - sky.response.size, problem.target.size),
+        )
+    return replace(problem.dataset, map=sky, wiener=wiener_map(problem, sky))

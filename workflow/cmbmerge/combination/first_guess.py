@@ -1,0 +1,140 @@
+"""An explicit, unbiased map B y, and the contrasts Z y that then correct it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from cmbmerge.arrays import Mask, Vector
+from cmbmerge.combination.footprint import MOST_DECONVOLUTION, covered, resolves
+from cmbmerge.combination.problem import Problem
+from cmbmerge.errors import InputError
+from cmbmerge.model.beams import same_table
+from cmbmerge.model.response import Response
+from cmbmerge.solvers.contrasts import Contrasts, by_sharpness
+from cmbmerge.solvers.covariance import Covariance
+from cmbmerge.solvers.links import Explicit, Link, Linked
+from cmbmerge.solvers.preconditioner import Block
+from cmbmerge.solvers.prediction import predict
+from cmbmerge.solvers.resampling import Resampler, window_ratio
+
+
+def first_guess(problem: Problem) -> Linked:
+    """B: each pixel from one channel, a direct one if possible, else the sharpest that has it."""
+    target, channels = problem.target, problem.channels
+    grid, free = replace(target.pixels, index=None), np.ones(target.size, bool)
+    links: list[Link] = []
+    for c in sorted(by_sharpness(channels), key=lambda c: not problem.direct[c]):
+        response = channels[c].response
+        if free.any() and response.is_map and resolves(response, target):
+            mine = free & target.within(covered(grid, response))
+            if mine.any():
+                links += _carry(problem, c, mine)
+                free &= ~mine
+    if free.any():
+        raise InputError(
+            f"{free.sum():,} pixels of the map are seen only by channels that are not maps. "
+            "Use `solver: dense` with `edges: auto`, or cut those pixels."
+        )
+    return Linked(target.size, problem.covariance.size, links)
+
+
+def _carry(problem: Problem, c: int, mine: Mask) -> list[Link]:
+    """The links that make the pixels `mine` of the map from channel `c`."""
+    covariance, response = problem.covariance, problem.channels[c].response
+    part, columns = problem.target.take(mine), covariance.slices[c]
+    rows = slice(None) if mine.all() else np.flatnonzero(mine)
+    if problem.direct[c]:
+        whole = response.pixels.same(part.pixels)
+        return [
+            Link(
+                rows,
+                columns if whole else columns.start + response.pixels.rows_at(part.pixels),
+                None,
+            )
+        ]
+
+    def link(source: int, ratio: Vector) -> Link:
+        carrier = Resampler(problem.channels[source].pixels, part.pixels, ratio, covariance.frame)
+        return Link(rows, covariance.slices[source], carrier)
+
+    wanted = part.window(covariance.lmax)
+    if same_table(response.transfer, part.transfer):
+        plain = (replace(r, transfer=None).window(covariance.lmax) for r in (part, response))
+        return [link(c, window_ratio(*plain))]
+    # The channel has lost scales that the map must have: another supplies just what is missing.
+    donor = _donor(problem, c, part)
+    transfer = response.transfer_values(covariance.lmax)
+    missing = 1 - transfer / transfer[-1]
+    reach = np.abs(window_ratio(covariance.windows[donor], wanted))
+    given = missing * np.clip(MOST_DECONVOLUTION * reach - 1, 0, 1)
+    boost = np.divide(
+        1 - given,
+        transfer,
+        out=np.full(transfer.size, 1 / transfer[-1]),
+        where=(given != missing) & (transfer != 0),
+    )
+    plain_window = replace(response, transfer=None).window(covariance.lmax)
+    return [
+        link(c, boost * window_ratio(wanted, plain_window)),
+        link(donor, given * window_ratio(wanted, covariance.windows[donor])),
+    ]
+
+
+def _donor(problem: Problem, c: int, part: Response) -> int:
+    """The sharpest map that has the target's transfer function and covers most of `part`."""
+    sample = replace(part, pixels=part.pixels.sample())
+    for donor in by_sharpness(problem.channels):
+        response = problem.channels[donor].response
+        suits = response.is_map and same_table(response.transfer, part.transfer)
+        if suits and sample.within(response.pixels).mean() > 0.5:
+            return donor
+    raise InputError(
+        f"{problem.channels[c].name} has a transfer function, and no other map covers it that "
+        "could restore the scales it lost. Add one, cut it to where there is one, or use "
+        "`solver: dense`."
+    )
+
+
+def contrasts(problem: Problem, guess: Linked) -> Contrasts:
+    """Z. With `edges: predict`, channels that are not direct are compared with M B y."""
+    covariance = problem.covariance
+    if problem.edges == "local" or all(problem.direct):
+        return Contrasts.between(covariance)
+    among = [c for c, own in enumerate(problem.direct) if own]
+    base = Contrasts.between(covariance, among)
+    blocks, links, start = list(base.blocks), list(base.links), base.size
+    others = [c for c in range(len(problem.channels)) if c not in among]
+    responses = [problem.channels[c].response for c in others]
+    stacked = predict(problem.target, responses, problem.cl, every_pixel=True).response()
+    parts = np.split(stacked, np.cumsum([response.size for response in responses])[:-1])
+    for c, response, matrix in zip(others, responses, parts, strict=True):
+        inside = response.within(problem.target.pixels)
+        for rows, source in ((inside, among[0]), (~inside, None)):
+            if rows.any():
+                here = slice(start, start + int(rows.sum()))
+                blocks.append(_block(covariance, c, source, rows, here))
+                links.append(Link(here, covariance.slices[c].start + np.flatnonzero(rows), None))
+                links += [
+                    Link(here, link.columns, Explicit(matrix[rows][:, link.rows]), -1.0)
+                    for link in guess.links
+                ]
+                start = here.stop
+    return Contrasts(covariance, blocks, links)
+
+
+def _block(covariance: Covariance, c: int, source: int | None, rows: Mask, here: slice) -> Block:
+    """How predicted contrasts look far from any edge, for the preconditioner."""
+    response, count = covariance.channels[c].response, len(covariance.channels)
+    weights, beyond = np.zeros((covariance.lmax + 1, count)), np.zeros(count)
+    weights[:, c] = beyond[c] = 1
+    if source is not None:
+        pixels = covariance.channels[source].pixels
+        ratio = window_ratio(covariance.windows[c], covariance.windows[source])
+        weights[:, source] = -np.clip(ratio, -1e3, 1e3) * (
+            np.arange(ratio.size) < pixels.mode_limit
+        )
+        if pixels.grid == response.pixels.grid and covariance.lmax > pixels.mode_limit:
+            beyond[source] = weights[int(pixels.mode_limit) - 1, source]
+    return Block(c, response.take(rows), here, weights, beyond)

@@ -1,0 +1,190 @@
+"""Equation ComboEq1 with dense matrices: any response, any noise, and the full covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
+
+from cmbmerge.arrays import AnyMatrix, Matrix, Vector
+from cmbmerge.combination.gauge import fix_gauge, multipole_basis
+from cmbmerge.combination.problem import Problem
+from cmbmerge.model.channel import Channel
+from cmbmerge.model.dataset import SkyMap
+from cmbmerge.model.noise import WhiteNoise
+from cmbmerge.model.offsets import orthonormal, project_out
+from cmbmerge.solvers.covariance import Covariance
+from cmbmerge.solvers.prediction import Prediction, predict, with_low_multipoles
+
+
+@dataclass(frozen=True)
+class _Whitened:
+    """Channels multiplied by L^-1, where L L' is their noise; `offsets` are orthonormal."""
+
+    design: AnyMatrix
+    data: Vector
+    offsets: Matrix
+    root: Matrix | None
+
+
+def least_squares(problem: Problem) -> SkyMap:
+    """x = [A' N^-1 A]^+ A' N^-1 y, where N holds foregrounds and the sky outside the map."""
+    target, channels = problem.target, problem.channels
+    others = [c.response for c, own in zip(channels, problem.direct, strict=True) if not own]
+    prediction = (
+        predict(target, others, problem.cl, every_pixel=problem.covered) if others else None
+    )
+    # Where no channel holds the map's own pixels, only modes that the beam lets through are free.
+    modes = None if prediction is None or problem.covered else prediction.root
+    width = target.size if modes is None else modes.shape[1]
+
+    fisher, right = np.zeros((width, width), order="F"), np.zeros(width)
+    scale, chi2, dof = np.zeros(width), 0.0, 0
+    for group in _independent_groups(problem):
+        white = _whiten(problem, group, prediction, modes)
+        if sparse.issparse(white.design):
+            product = (white.design.T @ white.design).tocoo()
+            fisher[product.coords] += product.data
+        else:
+            linalg.blas.dsyrk(1, white.design, 1, fisher, trans=1, lower=1, overwrite_c=True)
+        scale += _column_squares(white.design)
+        if white.offsets.size:
+            lost = white.design.T @ white.offsets
+            linalg.blas.dsyrk(-1, lost, 1, fisher, lower=1, overwrite_c=True)
+        data = project_out(white.data, white.offsets)
+        right += white.design.T @ data
+        chi2, dof = chi2 + data @ data, dof + data.size - white.offsets.shape[1]
+    del prediction
+    kept = white if problem.dataset.foregrounds else None  # foregrounds make all one group
+    del white
+
+    low = multipole_basis(target, problem.removed)
+    if modes is not None and low.size:
+        low = linalg.lstsq(modes, low, lapack_driver="gelsy")[0]
+    covariance, null = _invert(fisher, scale, low)
+    values = covariance @ right
+    details = {
+        "chi2": float(chi2 - right @ values),
+        "dof": dof - width + null.shape[1] + low.shape[1],
+    }
+    residual = None if kept is None else _weighted_residual(problem, kept, values)
+    del kept, fisher
+    if modes is not None:
+        values, covariance, null = modes @ values, modes @ covariance @ modes.T, modes @ null
+    sky = fix_gauge(target, values, covariance, problem.removed, null, problem.cl)
+    return replace(sky, weighted_residual=residual, details=details)
+
+
+def _independent_groups(problem: Problem) -> Iterator[list[int]]:
+    """Channels that share noise, foregrounds or unmapped sky; the direct ones come first."""
+    names, indirect = [channel.name for channel in problem.channels], ~np.array(problem.direct)
+    shared = np.outer(indirect, indirect) | bool(problem.dataset.foregrounds)
+    for link in problem.dataset.correlations:
+        shared[names.index(link.first), names.index(link.second)] = True
+    count, labels = connected_components(shared, directed=False)
+    for label in range(count):
+        yield sorted(np.flatnonzero(labels == label), key=lambda c: indirect[c])
+
+
+def _selection(problem: Problem, channel: Channel, modes: Matrix | None) -> AnyMatrix:
+    """The response of a direct channel to the free numbers."""
+    columns, count = problem.target.pixels.rows_at(channel.pixels), channel.pixels.size
+    select = sparse.csr_array(
+        (np.ones(count), (np.arange(count), columns)), (count, problem.target.size)
+    )
+    return channel.response.mix(select if modes is None else select @ modes)
+
+
+def _whiten(
+    problem: Problem, group: list[int], prediction: Prediction | None, modes: Matrix | None
+) -> _Whitened:
+    channels, dataset = [problem.channels[c] for c in group], problem.dataset
+    direct = [problem.direct[c] for c in group]
+    offsets = linalg.block_diag(*(channel.offset_columns() for channel in channels))
+    first = channels[0]
+    if direct == [True] and isinstance(first.noise, WhiteNoise) and not dataset.foregrounds:
+        weight = sparse.diags_array(first.noise.variance**-0.5)
+        design = weight @ _selection(problem, first, modes)
+        return _Whitened(design, weight @ first.data, orthonormal(weight @ offsets), None)
+
+    cl = with_low_multipoles(problem.cl)
+    covariance = Covariance(channels, cl, dataset.correlations, dataset.foregrounds)
+    noise = covariance.dense(cmb=[not own for own in direct])
+    width = problem.target.size if modes is None else modes.shape[1]
+    tail = slice(sum(c.size for c, own in zip(channels, direct, strict=True) if own), None)
+    if prediction is not None and not all(direct):
+        prediction.subtract_from(noise[tail, tail])
+    design = np.zeros((covariance.size, width), order="F")
+    if prediction is not None and not all(direct):
+        design[tail] = prediction.response() if modes is None else prediction.design()
+    for channel, rows in zip(channels[: sum(direct)], covariance.slices, strict=False):
+        part = _selection(problem, channel, modes)
+        if sparse.issparse(part):
+            part = part.tocoo()
+            design[rows][part.coords] = part.data
+        else:
+            design[rows] = part
+    root = covariance.factor(noise)
+    design = linalg.blas.dtrsm(1, root, design, lower=True, overwrite_b=True)
+    rest = np.column_stack([covariance.data(), offsets])
+    rest = linalg.solve_triangular(root, rest, lower=True, check_finite=False)
+    return _Whitened(design, rest[:, 0], orthonormal(rest[:, 1:]), root)
+
+
+def _column_squares(design: AnyMatrix) -> Vector:
+    if sparse.issparse(design):
+        return design.multiply(design).sum(axis=0)
+    return np.einsum("ij,ij->j", design, design)
+
+
+def _invert(fisher: Matrix, squares: Vector, known_null: Matrix) -> tuple[Matrix, Matrix]:
+    """A generalized inverse of the matrix whose lower triangle is `fisher`, and its null modes.
+
+    Those exclude `known_null`. `squares`, the diagonal before offsets took anything from it,
+    is the scale against which a mode counts as unmeasured.
+    """
+    scale = np.where(squares > 0, squares, 1) ** -0.5
+    fisher *= scale
+    fisher *= scale[:, None]
+    if known_null.size:
+        filling = orthonormal(known_null / scale[:, None])
+        linalg.blas.dsyrk(1, filling, 1, fisher, lower=1, overwrite_c=True)
+    factor, order, rank, _ = linalg.lapack.dpstrf(fisher, 1e-10, True, overwrite_a=True)
+    size, back = len(scale), np.argsort(order)
+    null = np.zeros((size, size - rank))
+    if rank < size:
+        null[rank:] = np.eye(size - rank)
+        null[:rank] = -linalg.solve_triangular(
+            factor[:rank, :rank], factor[rank:, :rank].T, lower=True, trans="T"
+        )
+        factor[rank:] = 0
+        factor[range(rank, size), range(rank, size)] = 1
+    inverse = linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+    inverse[rank:] = 0
+    _mirror(inverse)
+    inverse = inverse.T.take(back, axis=0).take(back, axis=1)
+    inverse *= scale
+    inverse *= scale[:, None]
+    return inverse, null[back] * scale[:, None]
+
+
+def _mirror(matrix: Matrix, step: int = 256) -> None:
+    """Copy the lower triangle to the upper."""
+    for start in range(0, len(matrix), step):
+        here, below = slice(start, start + step), slice(start + step, None)
+        matrix[here, here] = np.tril(matrix[here, here]) + np.tril(matrix[here, here], -1).T
+        matrix[here, below] = matrix[below, here].T
+
+
+def _weighted_residual(problem: Problem, white: _Whitened, values: Vector) -> Vector:
+    """N^-1 (y - A x), with the channels in the data set's order."""
+    residual = project_out(white.data - white.design @ values, white.offsets)
+    stacked = linalg.solve_triangular(
+        white.root, residual, lower=True, trans="T", check_finite=False
+    )
+    (group,) = _independent_groups(problem)
+    parts = np.split(stacked, np.cumsum([problem.channels[c].size for c in group])[:-1])
+    return np.concatenate([parts[i] for i in np.argsort(group)])

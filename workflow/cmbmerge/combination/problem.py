@@ -1,0 +1,133 @@
+"""A data set and the settings, resolved to what the solvers need."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cmbmerge.arrays import Vector
+from cmbmerge.combination.footprint import is_direct, resolves, target_response
+from cmbmerge.combination.gauge import removed_multipoles
+from cmbmerge.combination.settings import Settings
+from cmbmerge.errors import InputError
+from cmbmerge.model.channel import Channel
+from cmbmerge.model.dataset import DataSet
+from cmbmerge.model.foregrounds import band_spectrum
+from cmbmerge.model.noise import WhiteNoise
+from cmbmerge.model.pixels import union
+from cmbmerge.model.response import Response
+from cmbmerge.model.spectra import band_limit, needed_lmax
+from cmbmerge.solvers import planning
+from cmbmerge.solvers.covariance import Covariance
+
+_LARGEST_PREDICTION = 13_000  # pixels of a map that the matrix-free solver predicts from
+
+
+@dataclass(frozen=True)
+class Problem:
+    dataset: DataSet
+    settings: Settings
+
+    @property
+    def channels(self) -> tuple[Channel, ...]:
+        return self.dataset.channels
+
+    @cached_property
+    def target(self) -> Response:
+        return target_response(self.channels, self.settings.target)
+
+    @cached_property
+    def removed(self) -> tuple[int, ...]:
+        return removed_multipoles(self.channels)
+
+    @cached_property
+    def direct(self) -> list[bool]:
+        """For each channel, whether its data are combinations of the map's own pixels."""
+        return [is_direct(channel.response, self.target) for channel in self.channels]
+
+    @cached_property
+    def covered(self) -> bool:
+        """Whether direct channels hold every pixel of the map."""
+        own = [c.pixels for c, direct in zip(self.channels, self.direct, strict=True) if direct]
+        return bool(own) and union(own).size == self.target.size
+
+    @cached_property
+    def is_average(self) -> bool:
+        """Whether the answer is a weighted mean in each pixel."""
+        plain = (
+            c.response.matrix is None and isinstance(c.noise, WhiteNoise) for c in self.channels
+        )
+        shared = self.dataset.foregrounds or self.dataset.correlations
+        return all(self.direct) and all(plain) and not shared
+
+    @cached_property
+    def sizes(self) -> list[planning.Size]:
+        return [planning.size_of(channel.response) for channel in self.channels]
+
+    @cached_property
+    def solver(self) -> planning.Solver:
+        return planning.choose_solver(self.settings.solver, self.sizes)
+
+    @cached_property
+    def edges(self) -> str:
+        """`predict` wherever the solver can, unless the map is a smoothed view of sharper ones."""
+        maps = [c.response for c in self.channels if c.response.is_map]
+        if self.solver == "dense":
+            can_predict = True
+            finer = (r.resolution_arcmin < 0.99 * self.target.resolution_arcmin for r in maps)
+            prefer = self.covered or not any(finer)
+        else:
+            small = max(self.target.size, sum(c.size for c in self.channels) / 4)
+            only_maps = len(maps) == len(self.channels)
+            can_predict = prefer = self.covered and only_maps and small <= _LARGEST_PREDICTION
+        if self.settings.edges == "predict" and not can_predict:
+            raise InputError(
+                f"With the matrix-free solver, `edges: predict` needs maps only, and a target of "
+                f"at most {_LARGEST_PREDICTION:,} pixels with a channel's own pixels and beam. "
+                "Use `edges: auto`."
+            )
+        edges = (
+            self.settings.edges
+            if self.settings.edges != "auto"
+            else "predict"
+            if prefer
+            else "local"
+        )
+        if edges == "local" and not any(resolves(r, self.target) for r in maps):
+            raise InputError(
+                "`edges: local` and the matrix-free solver need a channel that is a map as sharp "
+                "as the target. Use `solver: dense` with `edges: auto`."
+            )
+        return edges
+
+    @cached_property
+    def cl(self) -> Vector:
+        """The spectrum, up to the job's band limit."""
+        spectrum, lmax = self.settings.spectrum, self.settings.lmax
+        cl = band_limit(spectrum, self.channels, lmax)
+        if lmax is not None:
+            return cl
+        limits = [len(cl) - 1]
+        for channel in self.channels if self.dataset.foregrounds else ():
+            total = band_spectrum(spectrum, self.dataset.foregrounds, channel, channel.pixels)
+            finest = 1.15 * channel.pixels.mode_limit if channel.pixels.area else 2 * limits[0]
+            limits.append(min(needed_lmax(total, channel), round(finest)))
+        if self.edges == "predict" and not all(self.direct) and self.target.pixels.area:
+            limits.append(round(1.15 * self.target.pixels.mode_limit))  # every mode of the map
+        return np.array(spectrum[: max(limits) + 1])
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        return Covariance(
+            self.channels, self.cl, self.dataset.correlations, self.dataset.foregrounds
+        )
+
+    def require_memory(self) -> None:
+        what = f"Combining {self.dataset.name}"
+        sizes = [*self.sizes]
+        if self.target.size > max(size.numbers for size in sizes):
+            sizes[0] = planning.size_of(self.target)
+        lmax = None if self.solver == "dense" else len(self.cl) - 1
+        planning.require_memory(planning.solver_bytes(self.solver, sizes, lmax), what, self.solver)

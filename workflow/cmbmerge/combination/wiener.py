@@ -1,0 +1,69 @@
+"""The Wiener-filtered map, x = S_xy (S + N)^-1 y: the least error, at the price of a bias."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from cmbmerge.arrays import Vector
+from cmbmerge.combination.footprint import covered
+from cmbmerge.combination.problem import Problem
+from cmbmerge.model.dataset import SkyMap
+from cmbmerge.model.offsets import orthonormal, project_out
+from cmbmerge.model.pixels import union
+from cmbmerge.model.response import Response
+from cmbmerge.solvers.contrasts import Contrasts
+from cmbmerge.solvers.covariance import Covariance
+
+_LARGEST_EXTENSION = 1_000_000  # pixels of a Wiener map that reaches beyond the unbiased one
+_TOLERANCE = 1e-3
+
+
+def wiener_map(problem: Problem, sky: SkyMap) -> SkyMap:
+    """The Wiener estimate on the pixels of the unbiased map `sky`.
+
+    That map holds all that the data say of its pixels, so it is what is filtered. Only where
+    data lie beyond it, and the solver is dense, are the channels filtered, over all their sky.
+    """
+    response = _extended(problem) if problem.solver == "dense" else problem.target
+    if problem.solver == "dense" and response.size > sky.response.size:
+        covariance = problem.covariance
+    else:
+        covariance = Covariance([sky.as_channel(problem.dataset.name)], problem.cl)
+    if problem.solver == "dense":
+        weighted = _dense_solve(covariance)
+    else:
+        identity, settings = Contrasts.identity(covariance), problem.settings
+        weighted = identity.solve(
+            covariance.data(),
+            identity.offset_basis(),
+            tolerance=max(settings.tolerance, _TOLERANCE),
+            max_iterations=4 * settings.max_iterations,  # these iterations are cheap
+            label=f"{problem.dataset.name}, Wiener filter",
+        ).values
+    values = response.apply(covariance.signal_part(weighted), covariance.frame)
+    return SkyMap(response=response, values=values, details={"filter": "wiener"})
+
+
+def _extended(problem: Problem) -> Response:
+    """The target on all the sky that any channel observes, if that is not too many pixels."""
+    target, parts = problem.target, [problem.target.pixels]
+    for channel in problem.channels if target.pixels.area else ():
+        outside = not channel.response.within(target.pixels).mean() > 0.95
+        if (
+            outside
+            and channel.pixels.size * channel.pixels.area < _LARGEST_EXTENSION * target.pixels.area
+        ):
+            parts.append(covered(replace(target.pixels, index=None), channel.response))
+    return replace(target, pixels=union(parts))
+
+
+def _dense_solve(covariance: Covariance) -> Vector:
+    root = covariance.factor(covariance.dense())
+    offsets = linalg.block_diag(*(channel.offset_columns() for channel in covariance.channels))
+    stacked = np.column_stack([covariance.data(), offsets])
+    white = linalg.solve_triangular(root, stacked, lower=True, check_finite=False)
+    kept = project_out(white[:, 0], orthonormal(white[:, 1:]))
+    return linalg.solve_triangular(root, kept, lower=True, trans="T", check_finite=False)

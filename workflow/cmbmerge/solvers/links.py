@@ -1,0 +1,113 @@
+"""Linear maps of the stacked data, put together from pieces that each read one channel."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from cmbmerge.arrays import AnyMatrix, Index, Matrix, Vector
+from cmbmerge.model.response import Response
+
+
+class Carrier(Protocol):
+    """A linear map from one channel's data."""
+
+    def apply(self, values: Vector) -> Vector: ...
+    def adjoint(self, values: Vector) -> Vector: ...
+    def matrix(self) -> AnyMatrix: ...
+
+
+@dataclass(frozen=True)
+class Explicit:
+    """A carrier that is a matrix."""
+
+    values: Matrix
+
+    def apply(self, values: Vector) -> Vector:
+        return self.values @ values
+
+    def adjoint(self, values: Vector) -> Vector:
+        return values @ self.values
+
+    def matrix(self) -> Matrix:
+        return self.values
+
+
+@dataclass(frozen=True)
+class Mixed:
+    """A carrier to the points of a response, followed by that response's weighted sums."""
+
+    carrier: Carrier
+    response: Response
+
+    def apply(self, values: Vector) -> Vector:
+        return self.response.mix(self.carrier.apply(values))
+
+    def adjoint(self, values: Vector) -> Vector:
+        return self.carrier.adjoint(self.response.unmix(values))
+
+    def matrix(self) -> AnyMatrix:
+        return self.response.mix(self.carrier.matrix())
+
+
+@dataclass(frozen=True)
+class Link:
+    """`carrier` (None copies) of some `columns` of the input, added with `sign` to some `rows`."""
+
+    rows: slice | Index
+    columns: slice | Index
+    carrier: Carrier | None
+    sign: float = 1.0
+
+
+class Linked:
+    """The sum of `links`, from `width` numbers to `size`."""
+
+    def __init__(self, size: int, width: int, links: Sequence[Link]) -> None:
+        self.size, self.width, self.links = size, width, tuple(links)
+
+    def apply(self, data: Vector) -> Vector:
+        out = np.zeros(self.size)
+        for link in self.links:
+            part = data[link.columns]
+            if part.any():
+                _add(out, link.rows, link.carrier.apply(part) if link.carrier else part, link.sign)
+        return out
+
+    def adjoint(self, values: Vector) -> Vector:
+        out = np.zeros(self.width)
+        for link in self.links:
+            part = values[link.rows]
+            _add(out, link.columns, link.carrier.adjoint(part) if link.carrier else part, link.sign)
+        return out
+
+    def of_columns(self, rows: slice, columns: Matrix) -> Matrix:
+        """The map of a few patterns that are zero outside `rows` of the input."""
+        out, data = np.empty((self.size, columns.shape[1]), order="F"), np.zeros(self.width)
+        for i, column in enumerate(columns.T):
+            data[rows] = column
+            out[:, i] = self.apply(data)
+        return out
+
+    @cached_property
+    def _matrices(self) -> list[AnyMatrix | None]:
+        return [link.carrier.matrix() if link.carrier else None for link in self.links]
+
+    def times(self, matrix: Matrix) -> Matrix:
+        """The map of all columns of a matrix, through the carriers' dense forms."""
+        out = np.zeros((self.size, matrix.shape[1]))
+        for link, carrier in zip(self.links, self._matrices, strict=True):
+            part = matrix[link.columns]
+            _add(out, link.rows, part if carrier is None else carrier @ part, link.sign)
+        return out
+
+
+def _add(out: Matrix, rows: slice | Index, values: Matrix, sign: float) -> None:
+    if sign > 0:
+        out[rows] += values
+    else:
+        out[rows] -= values

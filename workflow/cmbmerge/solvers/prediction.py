@@ -1,0 +1,109 @@
+"""What data must read, given the sky on a map's pixels: the dense response to that map.
+
+A wide beam sees sky that is not in the map x, beyond its edge and below its pixel size. With
+S the signal covariance, the data hold M x, with M = S_yx S_xx^+, and a rest of covariance
+S_yy - M S_xy that joins the noise. The sky's monopole and dipole have no prior, so M carries
+them exactly.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from cmbmerge.arrays import Matrix, Vector
+from cmbmerge.model.response import Response, signal_covariance
+
+_NEGLIGIBLE = 1e-10  # of the sky's variance; a mode of the map with less is taken as empty
+
+
+def with_low_multipoles(cl: Vector) -> Vector:
+    """`cl` with some power at l = 0 and 1. How much has no effect on a `Prediction`."""
+    return np.concatenate([np.full(2, cl[2:].max()), cl[2:]])
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """With S_xx = L L' and x = L u, the data hold `design` u.
+
+    The rest has the covariance S_yy - `explained` `explained`' + `unknown` `unknown`', where S has
+    the spectrum `with_low_multipoles`. `explained` differs from `design` by a matrix of low rank.
+    """
+
+    root: Matrix
+    explained: Matrix
+    unknown: Matrix
+    directions: Matrix
+
+    def subtract_from(self, covariance: Matrix) -> None:
+        """Turn S_yy, or a sum that holds it, into the same with the rest, in place."""
+        covariance -= (self.explained @ self.explained.T).T
+        covariance += (self.unknown @ self.unknown.T).T
+
+    def design(self) -> Matrix:
+        """The response to u. It takes the place of `explained`, so `subtract_from` comes first."""
+        update = linalg.blas.dgemm
+        return update(1, self.directions, self.unknown.T, 1, self.explained.T, overwrite_c=True).T
+
+    def response(self) -> Matrix:
+        """M, the response to x, where `root` is square. It too takes the place of `explained`."""
+        solve = linalg.blas.dtrsm
+        return solve(1, self.root, self.design().T, lower=True, trans_a=True, overwrite_b=True).T
+
+
+def predict(
+    target: Response, responses: Sequence[Response], cl: Vector, *, every_pixel: bool
+) -> Prediction:
+    """Predict the stacked data of `responses` from the map that `target` describes.
+
+    With `every_pixel`, u has a number for each pixel, and `root` is triangular. Otherwise it has
+    one for each mode in which a sky so smoothed can vary, which may be fewer.
+    """
+    cl = with_low_multipoles(cl)
+    if every_pixel:
+        root = triangle = _regular_root(target, cl)
+        pivots = np.arange(target.size)
+    else:
+        root, pivots = _pivoted_root(signal_covariance(target, target, cl))
+        triangle = root[pivots]
+    cross = np.empty((sum(response.size for response in responses), pivots.size))
+    start = 0
+    for response in responses:
+        block = signal_covariance(response, target, cl)
+        cross[start : start + response.size] = block if every_pixel else block[:, pivots]
+        start += response.size
+    explained = linalg.blas.dtrsm(1, triangle, cross.T, lower=True, overwrite_b=True).T
+
+    patterns = linalg.solve_triangular(
+        triangle, low_multipoles(target)[pivots], lower=True, check_finite=False
+    )
+    missed = np.vstack([low_multipoles(response) for response in responses]) - explained @ patterns
+    left, strength, right = linalg.svd(patterns, full_matrices=False)
+    kept = strength > 1e-7 * strength[0]
+    return Prediction(root, explained, missed @ right[kept].T / strength[kept], left[:, kept])
+
+
+def low_multipoles(response: Response) -> Matrix:
+    """The data that the sky's monopole and three dipoles give."""
+    window = response.window(2)
+    return np.hstack([window[ell] * response.multipole(ell) for ell in (0, 1)])
+
+
+def _regular_root(target: Response, cl: Vector) -> Matrix:
+    for floor in _NEGLIGIBLE * np.array([1, 1e2, 1e4]):
+        covariance = signal_covariance(target, target, cl).T
+        covariance[np.diag_indices_from(covariance)] *= 1 + floor
+        root, failed = linalg.lapack.dpotrf(covariance, lower=True, overwrite_a=True)
+        if not failed:
+            return root
+    raise linalg.LinAlgError("the signal covariance is not positive semi-definite")
+
+
+def _pivoted_root(covariance: Matrix) -> tuple[Matrix, Vector]:
+    """L of least width with L L' = S, and the rows of L that form a triangle."""
+    floor = 100 * _NEGLIGIBLE * covariance.diagonal().max()
+    factor, order, rank, _ = linalg.lapack.dpstrf(covariance.T, floor, True, overwrite_a=True)
+    return np.tril(factor[:, :rank])[np.argsort(order)], order[:rank] - 1
