@@ -1,0 +1,1 @@
+"""Figures of the tests and the maps, as PNG and PDF."""
