@@ -9,22 +9,21 @@ from pydantic import AfterValidator, Field
 from cmbmerge.config.beams import BeamSettings, ResponseSettings, Width
 from cmbmerge.config.fields import (
     Column,
+    ColumnSource,
     Count,
     File,
     FrameName,
     Latitude,
-    MapSource,
     Name,
     Nside,
     Number,
-    OptionalSource,
     Ordering,
     Positive,
     Source,
     among,
 )
 from cmbmerge.config.noise import NoiseSettings
-from cmbmerge.config.section import Section, one_of, together
+from cmbmerge.config.section import Section, one_of, suggestion, together
 from cmbmerge.model.units import UNITS
 
 ChannelKind: TypeAlias = Literal["map", "npz", "stored"]
@@ -60,10 +59,15 @@ class Columns(Section):
         yield from together(given, "imaginary", "u", "v")
 
 
-class MaskSettings(MapSource):
-    """A map that is at least `threshold` where data are kept."""
+class MaskSettings(ColumnSource):
+    """A map, or a column of flags, that is at least `threshold` where data are kept."""
 
     threshold: Number | None = None
+
+    @classmethod
+    def mistakes(cls, given: dict[str, Any]) -> Iterator[str]:
+        if not given.keys() & {"file", "column", "hdu"}:
+            yield "needs a `file`, or a `column` of the channel's own."
 
 
 class Disc(Section):
@@ -84,7 +88,7 @@ class Cuts(Section):
     max_sigma: Positive | None = None
 
 
-class Offset(OptionalSource, MapSource):  # type: ignore[misc]
+class Offset(ColumnSource):
     """Patterns of unknown amplitude: a multipole, a template, or a constant for each group."""
 
     multipole: Annotated[str, among(*MULTIPOLES)] | None = None
@@ -94,13 +98,15 @@ class Offset(OptionalSource, MapSource):  # type: ignore[misc]
     @classmethod
     def shorthand(cls, value: Any) -> Any:
         if isinstance(value, str):
-            among(*MULTIPOLES).func(value)  # type: ignore[call-arg]
+            if value not in MULTIPOLES:
+                mend = suggestion(value, MULTIPOLES)
+                raise ValueError(f"{value!r:.60} is unknown. {mend} A template is {{file: ...}}.")
             return {"multipole": value}
         return super().shorthand(value)
 
     @classmethod
     def mistakes(cls, given: dict[str, Any]) -> Iterator[str]:
-        template = "file" if "file" in given else "column"
+        template = next((key for key in ("column", "hdu") if key in given), "file")
         yield from one_of(given, template, "per", "every", "multipole")
 
 
@@ -153,6 +159,11 @@ class ChannelSettings(ChannelKeys):
     name: str
     file: File
     band: str
+
+    @property
+    def place(self) -> str:
+        """Where the channel stands in the configuration."""
+        return f"experiments.{self.name.replace('.', '.channels.', 1)}"
 
     @property
     def kind(self) -> ChannelKind:

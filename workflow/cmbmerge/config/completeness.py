@@ -4,17 +4,19 @@ These checks read the keys as they were written, so they are made even if some v
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
-from urllib.parse import urlsplit
 
 from cmbmerge.config.channels import ChannelKeys, kind_of
 from cmbmerge.config.section import nearest
+from cmbmerge.errors import InputError
+from cmbmerge.files.sources import url_name
 
 _READING = {"column", "columns", "hdu", "encoding"}
 UNUSED = {
     "stored": set(ChannelKeys.model_fields) - {"file", "band", "combine"},
-    "npz": _READING | {"nside", "ordering", "response", "noise", "simulate"},
-    "simulated": _READING | {"file", "ordering", "response", "transfer"},
+    "npz": _READING | {"nside", "ordering", "response", "simulate"},
+    "simulated": _READING | {"file", "ordering", "unit", "response", "transfer"},
     "map": {"simulate"},
 }
 _DESCRIBED = {
@@ -45,7 +47,8 @@ def written_kind(defaults: dict[str, Any], own: dict[str, Any]) -> str:
         return "simulated"
     file = keys.get("file")
     if isinstance(file, dict):
-        file = file.get("path") or urlsplit(str(file.get("url")).replace("[", "")).path
+        with suppress(InputError):  # a wrong URL is told elsewhere
+            file = file.get("path") or url_name(str(file.get("url")))
     return kind_of(str(file))
 
 

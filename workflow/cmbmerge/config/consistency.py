@@ -12,12 +12,19 @@ from cmbmerge.config.noise import MatrixSource, Pair
 from cmbmerge.config.section import Section, one_of
 
 _METHODS = ("auto", "direct", "transfer", "eigenmodes", "conditional")
+_SHORT = Field(max_length=1000)
 
 
 def _increasing(values: tuple[float, ...]) -> tuple[float, ...]:
     if any(high <= low for low, high in pairwise(values)):
         raise ValueError(f"should increase, not {list(values)}.")
     return values
+
+
+def _edges(values: tuple[int, ...]) -> tuple[float, ...]:
+    if len(values) == 1:
+        raise ValueError("needs two or more multipoles, or [] for no breakdown.")
+    return _increasing(values)
 
 
 class TemplateSettings(Section):
@@ -38,8 +45,15 @@ class TemplateSettings(Section):
 
     @classmethod
     def mistakes(cls, given: dict[str, Any]) -> Iterator[str]:
-        if given:
+        if given and given.keys() != {"foreground", "multipoles"}:
             yield from one_of(given, *cls.model_fields)
+
+
+class EigenmodeCuts(Section):
+    """Keep each channel's modes above `lambda_min`, then the joint ones below `lambda_max`."""
+
+    lambda_min: Positive | None = None
+    lambda_max: Positive | None = None
 
 
 class ConsistencySettings(Section):
@@ -52,3 +66,7 @@ class ConsistencySettings(Section):
     threshold_sigma: Annotated[Positive, Field(le=30)] = 3.0
     on_failure: Annotated[Literal["stop", "warn"], among("stop", "warn")] = "stop"
     template: TemplateSettings = Field(default_factory=TemplateSettings)
+    eigenmodes: EigenmodeCuts = Field(default_factory=EigenmodeCuts)
+    scale_edges: Annotated[tuple[Multipole, ...], _SHORT, AfterValidator(_edges)] | None = None
+    scan: Annotated[tuple[Positive, ...], _SHORT, AfterValidator(_increasing)] | None = None
+    simulations: Annotated[Count, Field(ge=8, le=100_000)] | None = None

@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
-from urllib.parse import urlsplit
 
 from pydantic import (
     AfterValidator,
@@ -61,8 +60,6 @@ def _column(value: Any) -> int | str:
 
 
 def _url(url: str) -> str:
-    if urlsplit(url).scheme not in ("http", "https"):
-        raise ValueError(f"should start with https:// or http://, not {url!r:.60}.")
     _path(url_name(url))
     return url
 
@@ -171,7 +168,14 @@ class MapSource(Source):
     ordering: Ordering | None = None
 
 
-class Values(OptionalSource, MapSource):  # type: ignore[misc]
+class ColumnSource(OptionalSource):
+    """A map, a table with a row per datum, or with no `file` a column of the channel's own."""
+
+    frame: FrameName | None = None
+    ordering: Ordering | None = None
+
+
+class Values(ColumnSource):
     """One number for all data, or `{file, column}`; with no `file`, the channel's own."""
 
     value: Number | None = None

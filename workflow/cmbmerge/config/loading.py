@@ -10,7 +10,7 @@ from pydantic import ValidationError
 
 from cmbmerge.config.completeness import channel_mistakes
 from cmbmerge.config.fields import NAME_PATTERN, File
-from cmbmerge.config.foregrounds import FIT
+from cmbmerge.config.foregrounds import FIT, Component
 from cmbmerge.config.run import MAX_CHANNELS, Config
 from cmbmerge.config.section import Mistake, Place, mistakes_in, nearest
 from cmbmerge.errors import InputError
@@ -134,8 +134,7 @@ def _run_mistakes(config: Config) -> Iterator[Mistake]:
     combined = [channel for channel in config.channels.values() if channel.combine]
     cleaned = config.components or (config.foregrounds == "auto" and len(config.combined_bands) > 1)
     for channel in config.channels.values():
-        place = tuple(channel.name.replace(".", " channels ", 1).split())
-        place = ("experiments", *place)
+        place = tuple(channel.place.split("."))
         if not re.fullmatch(NAME_PATTERN, channel.band) or ".." in channel.band:
             yield place, f"its band {channel.band!r:.60} cannot name a file. Add `band:`."
         if cleaned and channel.combine and channel.kind != "stored" and not channel.frequency_ghz:
@@ -145,9 +144,17 @@ def _run_mistakes(config: Config) -> Iterator[Mistake]:
             yield (*place, "beam"), "the minor axis is longer than the major. Swap them."
     if config.target.channel and config.target.channel not in [c.name for c in combined]:
         yield ("target", "channel"), "has `combine: false`. Name a channel that is combined."
-    for i, part in enumerate(config.simulation.foregrounds):
-        if part.free:
-            yield ("simulation", "foregrounds", i), f"a simulated sky has nothing to `{FIT}`."
+    fixed = [*config.simulation.foregrounds, *config.consistency.find(Component)]
+    for part in (part for part in fixed if part.free):
+        yield (part.name,), f"only the top-level `foregrounds` can be `{FIT}`. Give numbers."
+    for i, link in enumerate(config.noise_correlations):
+        for channel in (config.channels[name] for name in link.between):
+            if channel.kind == "stored":
+                text = f"{channel.name} is a stored data set. Name the original channels instead."
+                yield ("noise_correlations", i), text
+            elif link.covariance and (channel.fits_noise or channel.simulate):
+                text = f"a `covariance` needs the stated noise of a file, unlike {channel.name}."
+                yield ("noise_correlations", i), text
     yield from _overwritten_inputs(config)
 
 

@@ -25,7 +25,7 @@ CONSISTENCY_KEYS = ("spectrum", "lmax", "solver", "seed", "consistency")
 COMBINATION_KEYS = ("spectrum", "lmax", "solver", "seed", "target", "combination")
 SIMULATION_KEYS = ("spectrum", "simulation")
 _WORKFLOW_ONLY = {
-    "consistency": ("compare", "threshold_sigma", "on_failure"),
+    "consistency": ("compare", "on_failure"),
     "combination": ("simulation_jobs",),
 }
 
@@ -146,7 +146,13 @@ class Config(Section):
         for section in content.keys() & _WORKFLOW_ONLY:
             for key in _WORKFLOW_ONLY[section]:
                 content[section].pop(key, None)
-        content["noise_correlations"] = [c.to_json() for c in self.correlations_among(channels)]
+        links = self.correlations_among(channels)
+        content["noise_correlations"] = [link.to_json() for link in links]
+        for name in (name for link in links if link.covariance for name in link.between):
+            prefix, _, own = name.partition(".")  # which rows a matrix keeps follows from these
+            experiment = content.setdefault("experiments", {}).setdefault(prefix, {"channels": {}})
+            experiment["channels"][own] = self.channels[name].to_json()
+            del experiment["channels"][own]["name"]
         return {key: value for key, value in content.items() if value not in ({}, [])}
 
     def files(self, *keys: str, channels: Collection[str] = ()) -> list[str]:
@@ -170,5 +176,8 @@ def _stored_defaults(name: str, file: File, has_band: bool) -> dict[str, Any]:
             "`band:` if the file is still to be downloaded."
         )
     summary = store.describe(file.path)
-    keys = {"band": summary.band if summary.band not in (None, "cmb") else name}
-    return keys | ({"frequency_ghz": summary.frequency_ghz} if summary.frequency_ghz else {})
+    bands, frequencies = set(summary.bands), set(summary.frequencies_ghz)
+    keys: dict[str, Any] = {"band": (bands.pop() if len(bands) == 1 else None) or name}
+    if len(frequencies) == 1 and None not in frequencies:
+        keys["frequency_ghz"] = frequencies.pop()
+    return keys

@@ -1,0 +1,44 @@
+# A simulated campaign that needs no download: three experiments, three bands, and one fault.
+# Each channel has `simulate` where a real one has `file`. Every key is in docs/configuration.md.
+
+simulation:
+  seed: 1999
+  foregrounds:                  # on the true sky; the analysis is not told of them
+    - {name: synchrotron, law: power_law, index: -3.0, reference_ghz: 30, amplitude: 30,
+       slope: -2.6, latitude_power: 0.5}
+    - {name: dust, law: modified_blackbody, index: 1.55, temperature_k: 19.6, reference_ghz: 220,
+       amplitude: 10, slope: -2.5, latitude_power: 0.5}
+
+experiments:
+  satellite:                    # most of the sky, in a wide beam, with no absolute level
+    nside: 8
+    beam: {fwhm_arcmin: 720}
+    cuts: {min_abs_latitude_deg: 15}
+    offsets: [monopole, dipole]
+    channels:
+      30: {frequency_ghz: 30, simulate: {sigma: 6, depth_ratio: 2, offset: 150}}
+      90: {frequency_ghz: 90, simulate: {sigma: 5, depth_ratio: 2, offset: -80}}
+      220: {frequency_ghz: 220, simulate: {sigma: 8, depth_ratio: 2, offset: 40}}
+
+  balloon:                      # a large patch
+    nside: 16
+    beam: {fwhm_arcmin: 360}
+    cuts: {disc: {lon_deg: 60, lat_deg: 50, radius_deg: 35}}
+    offsets: [monopole]
+    channels:
+      90: {frequency_ghz: 90, simulate: {sigma: 8, depth_ratio: 2}}
+      220: {frequency_ghz: 220, simulate: {sigma: 10, depth_ratio: 2}}
+
+  ground:                       # a deep patch that overlaps the balloon's, in the sharpest beam
+    nside: 16
+    beam: {fwhm_arcmin: 280}
+    cuts: {disc: {lon_deg: 20, lat_deg: 50, radius_deg: 30}}
+    offsets: [monopole]
+    channels:
+      30: {frequency_ghz: 30, simulate: {sigma: 8}}
+      90a: {frequency_ghz: 90, simulate: {sigma: 5}}
+      # The fault: this channel reads 30% high. It is tested, but kept out of the maps.
+      # Remove `combine: false` and the run stops; add `gain: 1.3` and it passes.
+      90b: {frequency_ghz: 90, simulate: {sigma: 5, gain: 1.3}, combine: false}
+
+foregrounds: auto

@@ -1,0 +1,104 @@
+"""From a channel's settings to a data set."""
+
+import hashlib
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from cmbmerge import store
+from cmbmerge.arrays import Mask
+from cmbmerge.config.channels import ChannelSettings
+from cmbmerge.errors import InputError
+from cmbmerge.ingest.cuts import select
+from cmbmerge.ingest.noise import build_noise
+from cmbmerge.ingest.noise_levels import stated_noise
+from cmbmerge.ingest.offsets import build_offsets
+from cmbmerge.ingest.plausibility import doubts
+from cmbmerge.ingest.pointings import require_degrees
+from cmbmerge.ingest.rows import Rows, read_rows
+from cmbmerge.ingest.sources import blaming, checksums
+from cmbmerge.model import instruments
+from cmbmerge.model.channel import Channel
+from cmbmerge.model.dataset import DataSet
+from cmbmerge.model.noise import Noise
+from cmbmerge.model.response import Response
+
+log = logging.getLogger(__name__)
+
+
+def ingest(settings: ChannelSettings) -> DataSet:
+    """A data set of this one channel; or a stored one, with its members, under this name."""
+    with blaming(settings.place):
+        digests = checksums(settings)
+        if settings.kind == "stored":
+            return replace(store.load(settings.file.path), name=settings.name)
+        rows = read_rows(settings)
+        channel = _channel(rows)
+    warnings = list(doubts(channel, rows))
+    for warning in warnings:
+        log.warning(f"{settings.name}: {warning}")
+    provenance = {
+        "files": digests,
+        "unit": rows.unit,
+        "to_uk_cmb": rows.to_uk,
+        "gain": settings.gain,
+        "frame": rows.response.pixels.frame,
+        "data_in_file": rows.size,
+        "warnings": warnings,
+    }
+    return DataSet(name=settings.name, channels=(replace(channel, provenance=provenance),))
+
+
+def _channel(rows: Rows) -> Channel:
+    settings, factor = rows.settings, rows.factor
+    if settings.gain != 1:
+        log.info(f"{settings.name}: data and noise rms divided by the gain, {settings.gain:g}.")
+    with blaming("noise"):
+        stated = stated_noise(rows)
+    keep = select(rows, stated)
+    response = rows.response.take(keep)
+    if response.pixels.size == 0:
+        raise InputError("the response of the data that are kept is zero. They see no sky.")
+    with blaming("noise"):
+        noise = build_noise(rows, stated, keep, response.pixels)
+    del stated  # as large as the map
+    data = rows.data.values[keep]
+    data *= factor
+    return Channel(
+        name=settings.name,
+        data=data,
+        response=_stretched(rows, keep, response),
+        noise=_with_level(noise, data, settings),
+        offsets=build_offsets(rows, keep, response),
+        frequency_ghz=settings.frequency_ghz,
+        bandpass=rows.bandpass,
+        band=settings.band,
+        source=hashlib.sha256(np.ascontiguousarray(rows.data.values).data).hexdigest(),
+        fitted_with=() if settings.fits_noise else None,
+    )
+
+
+def _with_level(noise: Noise, data: np.ndarray, settings: ChannelSettings) -> Noise:
+    """Noise whose level is still to be fitted starts at a tenth of the data's rms."""
+    if not settings.fits_noise:
+        return noise
+    if not np.ptp(data):
+        raise InputError("the data are all equal, so their noise cannot be fitted. State it.")
+    return noise.scaled(0.1 * float(data.std() / np.sqrt(np.median(noise.diagonal()))))
+
+
+def _stretched(rows: Rows, keep: Mask, response: Response) -> Response:
+    """The response with its elliptical beam, if it has one."""
+    beam = rows.settings.beam
+    if beam is None or beam.major_fwhm_arcmin is None or beam.angle_deg is None:
+        return response
+    with blaming("beam"):
+        if beam.angle_deg.value is None:
+            require_degrees(rows.lookup(beam.angle_deg).unit)
+        angle = rows.numbers(beam.angle_deg, "angle_deg")[keep]
+        if np.isnan(angle).any():
+            raise InputError("`angle_deg` is blank for some data. Fill it in, or cut them.")
+        return instruments.elliptical(
+            response, major_fwhm_arcmin=beam.major_fwhm_arcmin, angle_deg=angle
+        )

@@ -1,0 +1,94 @@
+"""Which data a channel keeps."""
+
+import logging
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from cmbmerge.arrays import Mask, Matrix, Vector
+from cmbmerge.config.channels import Disc, MaskSettings
+from cmbmerge.errors import InputError
+from cmbmerge.ingest.noise_levels import StatedNoise
+from cmbmerge.ingest.rows import Rows
+from cmbmerge.ingest.sources import blaming, is_finer
+from cmbmerge.model.frames import to_vectors
+from cmbmerge.model.pixels import Pixels
+from cmbmerge.model.response import Response
+
+log = logging.getLogger(__name__)
+
+_LEAK = 0.01  # of a datum's absolute weight, that may lie on cut sky
+_ROUNDING = 1e-12  # so that a ring of pixels exactly on a cut's edge is kept whole
+
+
+def select(rows: Rows, noise: StatedNoise) -> Mask:
+    """The data that are observed and pass every cut. None being left is an error."""
+    keep, story = np.ones(rows.size, bool), []
+    for reason, passing in _tests(rows, noise):
+        keep &= passing
+        story.append(f"{np.count_nonzero(keep):,} {reason}")
+        if not keep.any():
+            raise InputError(
+                f"the footprint is empty. Of {rows.size:,} data in {rows.data.path}, "
+                f"{', then '.join(story)}. Check that step, and the `frame`."
+            )
+    log.info(f"{rows.settings.name}: of {rows.size:,} data, {', then '.join(story)}.")
+    return keep
+
+
+def _tests(rows: Rows, noise: StatedNoise) -> Iterator[tuple[str, Mask]]:
+    cuts, response = rows.settings.cuts, rows.response
+    yield "are observed", np.isfinite(rows.data.values)
+    yield "have a weight", noise.weighted(rows.data.values)
+    if cuts.mask is not None:
+        with blaming("cuts.mask"):
+            unmasked = _unmasked(rows, cuts.mask)
+        yield "pass `mask`", unmasked
+    if cuts.min_abs_latitude_deg is not None:
+        height = np.sin(np.radians(cuts.min_abs_latitude_deg)) - _ROUNDING
+        high = _where(response.pixels, lambda vectors: np.abs(vectors[:, 2]) >= height)
+        yield "pass `min_abs_latitude_deg`", _clear(response, high)
+    if cuts.disc is not None:
+        yield "lie in the `disc`", _clear(response, in_disc(response.pixels, cuts.disc))
+    if cuts.max_sigma is not None:
+        yield "pass `max_sigma`", noise.variance <= cuts.max_sigma**2 * (1 + _ROUNDING)
+
+
+def _where(pixels: Pixels, test: Callable[[Matrix], Mask]) -> Mask:
+    return np.concatenate([test(block.vectors()) for block in pixels.blocks()])
+
+
+def in_disc(pixels: Pixels, disc: Disc) -> Mask:
+    centre = to_vectors(disc.lon_deg, disc.lat_deg, disc.frame or pixels.frame)[0]
+    least = np.cos(np.radians(disc.radius_deg)) - _ROUNDING
+    return _where(pixels, lambda vectors: vectors @ centre >= least)
+
+
+def _clear(response: Response, good: Mask) -> Mask:
+    """The data that see next to nothing but `good` pixels."""
+    if response.matrix is None:
+        return good
+    return abs(response.matrix) @ np.where(good, _LEAK, _LEAK - 1) >= 0
+
+
+def _unmasked(rows: Rows, mask: MaskSettings) -> Mask:
+    """A pixel passes if its centre does, and all the pixels of a finer mask within it."""
+    data, pixels = rows.lookup(mask), rows.response.pixels
+    passing = _passing(data.values, mask.threshold, data.path)
+    if rows.per_datum(data):
+        return passing
+    at = data.pixels.rows_at(pixels)
+    good = (at >= 0) & passing[at]
+    if is_finer(data, pixels) and not passing.all():
+        touched = pixels.rows_at(data.pixels.take(~passing))
+        good[touched[touched >= 0]] = False
+    return _clear(rows.response, good)
+
+
+def _passing(values: Vector, threshold: float | None, path: object) -> Mask:
+    if threshold is None and (np.any(values < -0.01) or np.any(values > 1.01)):
+        raise InputError(
+            f"{path} runs from {np.nanmin(values):g} to {np.nanmax(values):g}, not from 0 (cut) to "
+            "1 (kept). Name the right `column`, or the least value to keep as `threshold`."
+        )
+    return values >= (0.5 if threshold is None else threshold)

@@ -1,0 +1,159 @@
+"""The noise covariance of the data that a channel keeps, in uK_CMB^2."""
+
+import logging
+
+import numpy as np
+from scipy import fft
+
+from cmbmerge.arrays import Mask, Matrix, Vector
+from cmbmerge.config.fields import SpectrumSource
+from cmbmerge.config.noise import Knee, NoiseSettings
+from cmbmerge.errors import InputError
+from cmbmerge.files.spectra import read_spectrum
+from cmbmerge.ingest.noise_levels import StatedNoise
+from cmbmerge.ingest.rows import Rows
+from cmbmerge.ingest.sources import load_beam
+from cmbmerge.model import harmonics
+from cmbmerge.model.noise import DenseNoise, Noise, SpectralNoise, WhiteNoise, check_covariance
+from cmbmerge.model.pixels import Pixels
+from cmbmerge.solvers.planning import require_memory
+
+log = logging.getLogger(__name__)
+
+WHITE_FLOOR = 1e-4
+"""The least share of the variance that is white, so that smoothed noise can be inverted."""
+
+MAX_TIME_STEPS = 2**23
+_HIGHEST = 20_000
+_TICKS = 4  # to a sampling interval; times are rounded to them
+_PREFIXES = {"K": ("K2", 1e6), "mK": ("mK2", 1e3)}
+
+
+def build_noise(rows: Rows, stated: StatedNoise, keep: Mask, pixels: Pixels) -> Noise:
+    """The noise of the data in `keep`, which lie on `pixels` if they are a map."""
+    variance = _checked(stated.variance[keep], rows, keep)
+    variance *= rows.factor**2
+    if stated.covariance is not None:
+        kept = rows.matrix_rows(np.flatnonzero(keep))
+        covariance = stated.covariance[np.ix_(kept, kept)]
+        check_covariance(covariance, "after the cuts, the covariance")
+        covariance *= rows.factor**2
+        return DenseNoise(covariance)
+    settings = rows.settings.noise
+    if settings is None or not (settings.knee or settings.spectrum or settings.smoothed):
+        return WhiteNoise(variance)
+    if settings.knee is not None and settings.knee.time_s is not None:
+        if rows.are_visibilities:
+            raise InputError("a knee in time does not apply to visibilities. Give a `covariance`.")
+        times = rows.numbers(settings.knee.time_s, "time_s")[keep]
+        return DenseNoise(_drifting(np.sqrt(variance), times, settings.knee))
+    if not rows.response.is_map:
+        raise InputError(
+            "noise with a spectrum in l needs a map with pixels. Add `nside`, or give a "
+            "`covariance` or a knee in time."
+        )
+    return _spectral(rows, settings, pixels, np.sqrt(variance, out=variance))
+
+
+def _checked(variance: Vector, rows: Rows, keep: Mask) -> Vector:
+    if variance.min() <= 0:
+        first = np.flatnonzero(keep)[np.argmax(variance <= 0)]
+        raise InputError(
+            f"{np.count_nonzero(variance <= 0):,} data have a zero or negative variance, the first "
+            f"in row {rows.matrix_rows(first)} of {rows.data.path}, counting from 0. Check the "
+            "column, or mask them."
+        )
+    return variance
+
+
+def _spectral(rows: Rows, settings: NoiseSettings, pixels: Pixels, sigma: Vector) -> Noise:
+    """Each form gives N_l over that of unit white noise, up to the last l that the pixels hold."""
+    limit = min(int(pixels.mode_limit), _HIGHEST)
+    if settings.knee is not None:
+        assert settings.knee.ell is not None
+        power = (settings.knee.ell / np.maximum(np.arange(limit + 1), 1)) ** settings.knee.alpha
+        return _with_excess(pixels, sigma, 1.0, power, negligible=1e-4)
+    if settings.spectrum is not None:
+        power = _tabulated(rows, settings.spectrum, limit) / pixels.area
+        if settings.level is not None:
+            power /= power.min()
+        return _above_floor(pixels, sigma, power)
+    assert settings.smoothed is not False
+    if settings.smoothed is True and rows.settings.beam and rows.settings.beam.major_fwhm_arcmin:
+        raise InputError(
+            "`smoothed: true` needs a round beam. Give `smoothed: {fwhm_arcmin: ...}`."
+        )
+    beam = rows.response.beam if settings.smoothed is True else load_beam(settings.smoothed)
+    noise = _above_floor(pixels, sigma, beam.values(limit) ** 2)
+    if settings.hits or settings.depth_uk_arcmin:  # these tell the level before the smoothing
+        return noise
+    return noise.scaled(sigma[0] / np.sqrt(noise.take(np.arange(1)).diagonal()[0]))
+
+
+def _above_floor(pixels: Pixels, sigma: Vector, power: Vector) -> Noise:
+    """A spectrum's least value is white noise, which also stands for all higher l."""
+    least = float(power.min())
+    white = max(least, WHITE_FLOOR * harmonics.variance(power) * pixels.area)
+    return _with_excess(pixels, sigma, white, power - least, negligible=1e-3 * white)
+
+
+def _with_excess(
+    pixels: Pixels, sigma: Vector, white: float, excess: Vector, *, negligible: float
+) -> Noise:
+    if excess.max() <= negligible:
+        return WhiteNoise(white * sigma**2)
+    spectrum = pixels.area * excess[: harmonics.last_above(excess, negligible) + 1]
+    return SpectralNoise(pixels=pixels, depth=sigma, spectrum=spectrum, white=white)
+
+
+def _tabulated(rows: Rows, source: SpectrumSource, limit: int) -> Vector:
+    """N_l in the channel's unit squared times steradians, from l = 0 to at most `limit`."""
+    unit, to_uk = _PREFIXES.get(rows.unit.partition("_")[0], ("uK2", 1.0))
+    path = source.file.path
+    table = read_spectrum(path, kind=source.kind, default_unit=unit, **source.options) / to_uk**2
+    table = table[: limit + 1]
+    table[:2] = np.where(table[:2] > 0, table[:2], table[2])
+    if table.min() <= 0:
+        raise InputError(
+            f"{path} gives no noise at l = {np.argmax(table <= 0)}. Give N_l > 0 for every l; "
+            "scales that were filtered out belong in `transfer`."
+        )
+    if len(table) < 0.85 * limit:  # 3 nside is enough
+        message = f"{path} ends at l = {len(table) - 1}, but the pixels hold l up to {limit}"
+        if (
+            np.ptp(table[int(0.8 * len(table)) :]) > 0.1 * table.min()
+            or table[-1] > 1.1 * table.min()
+        ):
+            raise InputError(f"{message}, and it has not levelled off there. Extend it.")
+        log.warning(f"{message}. Taking the noise to be white from there on.")
+    return table
+
+
+def _drifting(sigma: Vector, times: Vector, knee: Knee) -> Matrix:
+    """The covariance of samples with the power 1 + (knee / f)^alpha up to the Nyquist frequency.
+
+    The power levels off below one cycle in the whole duration.
+    """
+    assert knee.hz is not None
+    steps = np.diff(np.sort(times))
+    if not np.isfinite(times).all() or not steps.size or steps.min() <= 0:
+        raise InputError("`time_s` must be finite, and differ for every sample of one channel.")
+    step = float(np.median(steps))
+    span = np.ptp(times) / step + 1
+    if span > MAX_TIME_STEPS / _TICKS:
+        raise InputError(
+            f"the samples span {span:,.0f} sampling intervals, and the limit is "
+            f"{MAX_TIME_STEPS // _TICKS:,}. Make each stretch of time a channel of its own."
+        )
+    require_memory(24 * times.size**2, f"Noise with a knee in {times.size:,} samples", "dense")
+    period = fft.next_fast_len(int(8 * span) + 1, real=True)
+    frequency = np.fft.rfftfreq(period, step)
+    power = (knee.hz / np.maximum(frequency, 1 / (span * step))) ** knee.alpha
+    power[-1] /= 2 - period % 2  # the Nyquist frequency is its own mirror image
+    correlation = fft.irfft(power, period * _TICKS) * _TICKS
+    ticks = np.round((times - times.min()) / step * _TICKS).astype(np.int64)
+    covariance = correlation[np.abs(ticks[:, None] - ticks)]
+    covariance[np.diag_indices_from(covariance)] += 1
+    covariance *= sigma
+    covariance *= sigma[:, None]
+    return covariance

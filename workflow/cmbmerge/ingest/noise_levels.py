@@ -1,0 +1,85 @@
+"""The noise of each datum as it was stated, in the channel's unit."""
+
+import logging
+from dataclasses import dataclass
+from typing import Literal, cast
+
+import numpy as np
+
+from cmbmerge.arrays import Mask, Matrix, Vector
+from cmbmerge.config.fields import Values
+from cmbmerge.errors import InputError
+from cmbmerge.files.units import noise_factor
+from cmbmerge.ingest.rows import Rows
+from cmbmerge.ingest.sources import load_matrix
+from cmbmerge.model.frames import ARCMIN
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class StatedNoise:
+    """A variance for each datum, not yet checked; and the covariance, in the file's order."""
+
+    variance: Vector
+    covariance: Matrix | None = None
+
+    def weighted(self, data: Vector) -> Mask:
+        """False where there is no weight, and where data and variance are both filled with 0."""
+        return (
+            ~np.isnan(self.variance)
+            & (self.variance != np.inf)
+            & ((self.variance != 0) | (data != 0))
+        )
+
+
+def stated_noise(rows: Rows) -> StatedNoise:
+    """The level that the keys give, or 1 if a spectrum or a fit is to give it."""
+    noise = rows.settings.noise
+    if noise is None:
+        assert rows.own_noise is not None
+        own = rows.own_noise
+        return StatedNoise(own) if own.ndim == 1 else StatedNoise(np.diagonal(own), own)
+    if noise.covariance is not None:
+        matrix = load_matrix(noise.covariance, symmetric=True)
+        if len(matrix) != rows.size:
+            raise InputError(
+                f"{noise.covariance.file.path} has {len(matrix):,} rows, but {rows.data.path} has "
+                f"{rows.size:,} data. Give a row for each, in that file's order and before any cut."
+            )
+        return StatedNoise(np.diagonal(matrix)[rows.matrix_rows(np.arange(rows.size))], matrix)
+    if noise.level is None:
+        return StatedNoise(np.broadcast_to(1.0, rows.size))
+    key, source = noise.level
+    values = _values(rows, key, source)
+    with np.errstate(divide="ignore"):
+        if key in ("ivar", "hits"):
+            variance = (noise.sigma0 or 1.0) ** 2 / (values + 0.0)  # -0 is no weight either
+        else:
+            variance = values if key == "variance" else values * np.abs(values)
+    if key == "depth_uk_arcmin":
+        variance = variance / rows.to_uk**2 / (_areas(rows) / ARCMIN**2)
+    return StatedNoise(np.broadcast_to(variance, rows.size))
+
+
+def _values(rows: Rows, key: str, source: Values) -> Vector:
+    if source.value is not None:
+        return np.array(source.value)
+    data = rows.lookup(source)
+    if key == "depth_uk_arcmin" and not rows.per_datum(data):  # it does not depend on the pixels
+        values = data.at(rows.response.pixels)
+    else:
+        values = rows.aligned(data, key)
+    if lost := np.count_nonzero(np.isnan(values) & np.isfinite(rows.data.values)):
+        log.warning(f"{rows.settings.name}: {lost:,} data have no `{key}`, and are left out.")
+    if key not in ("sigma", "variance", "ivar"):
+        return values
+    kind = cast(Literal["sigma", "variance", "ivar"], key)
+    factor = noise_factor(data, kind, rows.unit, rows.settings.frequency_ghz, rows.bandpass)
+    return values if factor == 1 else values * factor
+
+
+def _areas(rows: Rows) -> Vector | float:
+    if not rows.response.is_map:
+        raise InputError("`depth_uk_arcmin` needs pixels with an area. Give `sigma`, or `nside`.")
+    return rows.response.pixels.areas()

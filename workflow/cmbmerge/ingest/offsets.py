@@ -1,0 +1,63 @@
+"""The patterns that are projected out of a channel's data."""
+
+import numpy as np
+from scipy import sparse
+
+from cmbmerge.arrays import AnyMatrix, Mask, Vector
+from cmbmerge.config.channels import MULTIPOLES, Offset
+from cmbmerge.errors import InputError
+from cmbmerge.ingest.rows import Rows
+from cmbmerge.ingest.sources import averaged, blaming
+from cmbmerge.model.offsets import Offsets, group_templates
+from cmbmerge.model.response import Response
+
+MAX_GROUPS = 20_000
+
+
+def build_offsets(rows: Rows, keep: Mask, response: Response) -> Offsets:
+    """The offsets of the data in `keep`, whose response is `response`."""
+    multipoles, parts = set(), []
+    for i, offset in enumerate(rows.settings.offsets):
+        with blaming(f"offsets[{i}]"):
+            if offset.multipole is not None:
+                multipoles.add(MULTIPOLES[offset.multipole])
+            elif offset.per is not None or offset.every is not None:
+                parts.append(_groups(rows, offset, keep))
+            else:
+                parts.append(_template(rows, offset, keep, response)[:, None])
+    if any(sparse.issparse(part) for part in parts):
+        templates = sparse.hstack([sparse.csr_array(part) for part in parts], format="csr")
+    else:
+        templates = np.hstack(parts) if parts else None
+    return Offsets(multipoles=tuple(sorted(multipoles)), templates=templates)
+
+
+def _groups(rows: Rows, offset: Offset, keep: Mask) -> AnyMatrix:
+    if offset.per is not None:
+        labels = rows.labels(offset.per)[keep]
+    else:
+        order = rows.data.order
+        labels = (np.flatnonzero(keep) if order is None else order[keep]) // (offset.every or 1)
+    if labels.dtype.kind == "f" and np.isnan(labels).any():
+        raise InputError(f"the column {offset.per!r} has blanks. Give every datum a group.")
+    group = np.unique(labels, return_inverse=True)[1]
+    if rows.are_visibilities:  # an offset is a complex number
+        group = 2 * group + (np.flatnonzero(keep) >= rows.size // 2)
+    templates = group_templates(group)
+    if templates.shape[1] > min(MAX_GROUPS, labels.size - 1):
+        raise InputError(
+            f"{labels.size:,} data fall into {templates.shape[1]:,} groups. There must be fewer "
+            f"groups than data, and at most {MAX_GROUPS:,}. Check the column."
+        )
+    return templates
+
+
+def _template(rows: Rows, offset: Offset, keep: Mask, response: Response) -> Vector:
+    data = rows.lookup(offset)
+    values = data.values[keep] if rows.per_datum(data) else averaged(data, response.pixels)
+    if blank := np.count_nonzero(np.isnan(values)):
+        raise InputError(
+            f"{data.path} is blank at {blank:,} places that the channel sees. Fill them, or cut "
+            "them from the channel."
+        )
+    return values if rows.per_datum(data) else response.mix(values)

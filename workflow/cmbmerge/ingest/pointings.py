@@ -1,0 +1,85 @@
+"""The response of a table of pointings."""
+
+import numpy as np
+
+from cmbmerge.arrays import Matrix, Vector
+from cmbmerge.config.beams import ResponseSettings
+from cmbmerge.config.channels import ChannelSettings
+from cmbmerge.config.fields import Values
+from cmbmerge.errors import InputError
+from cmbmerge.files import table_maps
+from cmbmerge.files.columns import Column, Table, name_key
+from cmbmerge.files.sky_cards import Overrides
+from cmbmerge.files.tables import read_table
+from cmbmerge.model import instruments
+from cmbmerge.model.beams import Beam
+from cmbmerge.model.frames import Frame
+from cmbmerge.model.response import Response
+
+_POSITIONS = ("lon", "lat", "x", "y", "z")
+
+
+def pointing_response(table: Table, settings: ChannelSettings, beam: Beam) -> Response:
+    """A row for each of the table's, or two if they are visibilities."""
+    response, columns, frame = settings.response, settings.columns, settings.frame
+    assert response is not None and columns is not None and frame is not None
+    if response.pointings is not None:
+        return _weighted(read_table(response.pointings.path), table, beam, frame)
+    named = {key: column for key, column in columns.to_json().items() if key in _POSITIONS}
+    centres = _directions(table, named, frame)
+    if response.kind == "single":
+        return instruments.single(centres, beam=beam, frame=frame)
+    if columns.u is not None and columns.v is not None:
+        uv = np.column_stack([table.finite(columns.u), table.finite(columns.v)])
+        return instruments.visibilities(
+            centres, uv, primary_fwhm_arcmin=beam.fwhm_arcmin, frame=frame
+        )
+    assert response.angle_deg is not None
+    angle = _angles(table, response.angle_deg)
+    return instruments.patterned(
+        centres, _pattern(response), angle_deg=angle, beam=beam, frame=frame
+    )
+
+
+def _directions(table: Table, named: dict[str, Column], frame: Frame) -> Matrix:
+    where = table_maps.position_columns(table, named)
+    if not where.keys() & {"lon", "x"}:
+        raise InputError(f"{table.path} has {table.listing()}. It needs `lon` and `lat` columns.")
+    settled = Overrides(frame=frame).settle_frame(table.path, table_maps.table_frame(table, where))
+    return table_maps.directions(table, where, settled)
+
+
+def _pattern(response: ResponseSettings) -> Matrix:
+    if response.throw_arcmin is None:
+        return np.array(response.pattern)
+    make = instruments.double_pattern if response.kind == "double" else instruments.triple_pattern
+    return make(response.throw_arcmin)
+
+
+def _angles(table: Table, source: Values) -> Vector | float:
+    if source.value is not None:
+        return source.value
+    if source.file is not None or source.column is None:
+        raise InputError("a response's `angle_deg` is a number, or a {column: ...} of its table.")
+    require_degrees(table.units[table.position(source.column)])
+    return table.finite(source.column)
+
+
+def require_degrees(unit: str | None) -> None:
+    """Refuse a column of angles that states another unit."""
+    if unit and not name_key(unit).startswith("deg"):
+        raise InputError(f"the column of `angle_deg` is in {unit}. Give it in degrees.")
+
+
+def _weighted(pointings: Table, data: Table, beam: Beam, frame: Frame) -> Response:
+    rows = pointings.integers("row")
+    inside = (rows >= 0) & (rows < data.size)
+    pointings.require(inside, "row", rows, f"a row of {data.path} (0 to {data.size - 1})")
+    missing = np.setdiff1d(np.arange(data.size), rows)
+    if missing.size:
+        raise InputError(
+            f"{pointings.path} has no pointing for row {missing[0]} of {data.path}. "
+            "Its column `row` counts the data from 0."
+        )
+    vectors, weights = _directions(pointings, {}, frame), pointings.finite("weight")
+    return instruments.weighted(vectors, rows, weights, beam=beam, frame=frame)

@@ -1,0 +1,234 @@
+"""A channel's data as its file holds them, before any cut or conversion."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cmbmerge.arrays import Index, Matrix, Vector
+from cmbmerge.config.channels import ChannelSettings
+from cmbmerge.config.fields import ColumnSource, Values
+from cmbmerge.errors import InputError
+from cmbmerge.files import units
+from cmbmerge.files.bandpasses import read_bandpass
+from cmbmerge.files.columns import Column, Table
+from cmbmerge.files.kinds import file_kind
+from cmbmerge.files.map_data import Layer, MapData, blanked
+from cmbmerge.files.maps import read_map
+from cmbmerge.files.multipoles import read_multipoles
+from cmbmerge.files.npz_channel import ResponseData, read_npz_channel
+from cmbmerge.files.numpy_files import npz_shapes, read_npz, real
+from cmbmerge.files.table_maps import column_unit
+from cmbmerge.files.tables import read_table
+from cmbmerge.ingest.pointings import pointing_response
+from cmbmerge.ingest.sources import load_beam, load_map
+from cmbmerge.model.beams import Beam
+from cmbmerge.model.pixels import Pixels
+from cmbmerge.model.response import Response
+from cmbmerge.model.units import Bandpass
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Rows:
+    """Every datum in a file, with NaN where it is unobserved, and its response to a round beam.
+
+    `data.order` is the file's row of each datum. A table of n visibilities has 2n data, each row
+    coming twice. `own_noise` is that of an .npz channel.
+    """
+
+    settings: ChannelSettings
+    data: MapData
+    response: Response
+    own_noise: Matrix | None = None
+
+    @property
+    def size(self) -> int:
+        return self.data.values.size
+
+    @property
+    def are_visibilities(self) -> bool:
+        return self.settings.columns is not None and self.settings.columns.imaginary is not None
+
+    @cached_property
+    def bandpass(self) -> Bandpass | None:
+        source = self.settings.bandpass
+        return source and read_bandpass(source.file.path, **source.options)
+
+    @cached_property
+    def unit(self) -> str:
+        return units.map_unit(self.data, self.settings.unit)
+
+    @cached_property
+    def to_uk(self) -> float:
+        """The factor from the channel's unit to uK_CMB, without the gain."""
+        frequency, name = self.settings.frequency_ghz, self.settings.name
+        return units.conversion(self.unit, frequency, self.bandpass, name=name)
+
+    @property
+    def factor(self) -> float:
+        """The factor from the file's numbers to calibrated uK_CMB."""
+        return self.to_uk / self.settings.gain
+
+    def matrix_rows(self, kept: Index) -> Index:
+        """Where some data lie in a matrix that follows the order of the file."""
+        order = self.data.order
+        return kept if order is None or self.are_visibilities else order[kept]
+
+    def lookup(self, source: ColumnSource) -> MapData:
+        """A column of the channel's own file, a table with a row per datum, or else a map."""
+        if source.file is None and source.hdu is None:
+            return self.data.column(0 if source.column is None else source.column)
+        source = source.model_copy(update={"file": source.file or self.settings.file})
+        if not self._is_by_row(source):
+            return load_map(source, self.response.pixels.frame, self.data.ordering)
+        assert source.file is not None
+        table = read_table(source.file.path, hdu=source.hdu, encoding=source.encoding)
+        return self._by_row(table, source.column)
+
+    def _is_by_row(self, source: ColumnSource) -> bool:
+        assert source.file is not None
+        return file_kind(source.file.path) != "fits" and not (source.ordering or source.frame)
+
+    def _by_row(self, table: Table, column: Column | None) -> MapData:
+        count = self.size // 2 if self.are_visibilities else self.size
+        if table.size != count or (column is None and table.width > 1):
+            raise InputError(
+                f"{table.path} has {table.size:,} rows and {table.listing()}. It needs a row for "
+                f"each of the {count:,} in {self.data.path}, and a `column` if it has several. "
+                "If it is a map with pixels of its own, state its `frame` and `ordering`."
+            )
+        return _table_data(table, column or 0, self.response.pixels, self.data.order)
+
+    def per_datum(self, data: MapData) -> bool:
+        """Whether what `lookup` gave has a value for each datum, rather than being another map."""
+        return data.pixels is self.response.pixels
+
+    def numbers(self, source: Values, key: str) -> Vector:
+        """One number for each datum; it may be a read-only view."""
+        if source.value is not None:
+            return np.broadcast_to(source.value, self.size)
+        return self.aligned(self.lookup(source), key)
+
+    def aligned(self, data: MapData, key: str) -> Vector:
+        """Values that belong to single data, and so cannot be taken from other pixels."""
+        if self.per_datum(data):
+            return data.values
+        if self.response.matrix is not None or data.pixels.grid != self.response.pixels.grid:
+            raise InputError(
+                f"`{key}` is read from {data.path}, whose pixels or frame are not those of the "
+                "data. Give it on the same grid, or as a table with a row per datum."
+            )
+        return data.at(self.response.pixels)
+
+    def labels(self, column: Column) -> Vector:
+        """A column of the channel's file that names groups, by number or by text."""
+        settings = self.settings
+        if not settings.columns:
+            return self.data.column(column).values
+        table = read_table(settings.file.path, hdu=settings.hdu, encoding=settings.encoding)
+        labels = table.labels(column)
+        return labels if self.data.order is None else labels[self.data.order]
+
+
+def read_rows(settings: ChannelSettings) -> Rows:
+    """Read a channel's file, beam and transfer function."""
+    if settings.kind == "npz":
+        rows = _npz_rows(settings)
+    else:
+        rows = _pointing_rows(settings) if settings.response else _map_rows(settings)
+    if settings.transfer is None:
+        return rows
+    transfer = read_multipoles(settings.transfer.file.path, **settings.transfer.options)
+    return replace(rows, response=replace(rows.response, transfer=transfer))
+
+
+def _round_beam(settings: ChannelSettings) -> Beam:
+    """The beam, or the minor axis of an elliptical one, which is stretched after the cuts."""
+    if settings.beam is None:
+        return Beam()
+    minor = settings.beam.minor_fwhm_arcmin
+    return Beam(fwhm_arcmin=minor) if minor else load_beam(settings.beam)
+
+
+def _map_rows(settings: ChannelSettings) -> Rows:
+    data = read_map(
+        settings.file.path,
+        column=settings.column,
+        columns=settings.columns and settings.columns.to_json(),
+        hdu=settings.hdu,
+        encoding=settings.encoding,
+        frame=settings.frame,
+        ordering=settings.ordering,
+        nside=settings.nside,
+    )
+    if settings.pixel_window and not data.pixels.area:
+        raise InputError("its rows are loose points, with no pixel window. Add their `nside`.")
+    window = data.pixels.area > 0 and settings.pixel_window is not False
+    response = Response(pixels=data.pixels, beam=_round_beam(settings), pixel_window=window)
+    return Rows(settings=settings, data=data, response=response)
+
+
+def _npz_rows(settings: ChannelSettings) -> Rows:
+    own = read_npz_channel(settings.file.path, frame=settings.frame)
+    response = Response(
+        pixels=own.pixels,
+        beam=_round_beam(settings),
+        pixel_window=bool(settings.pixel_window),
+        matrix=own.response,
+    )
+    if (own.noise is None) == (settings.noise is None):
+        cause = (
+            "has no array `noise`. Add it" if own.noise is None else "holds its noise. Remove it"
+        )
+        raise InputError(f"{own.path} {cause} there or here, so that exactly one states `noise`.")
+    data = replace(_table_data(_npz_table(own), "y", own.pixels, None), unit=own.unit)
+    return Rows(settings=settings, data=data, response=response, own_noise=own.noise)
+
+
+def _npz_table(own: ResponseData) -> Table:
+    """The arrays with a number or a label for each datum, such as y and a scan's number."""
+    names = tuple(name for name, shape in npz_shapes(own.path).items() if shape == own.y.shape)
+    return Table(
+        path=own.path,
+        names=names,
+        units=(None,) * len(names),
+        size=own.y.size,
+        load=lambda position: real(read_npz(own.path, names[position]), own.path),
+    )
+
+
+def _pointing_rows(settings: ChannelSettings) -> Rows:
+    columns = settings.columns
+    assert columns is not None
+    table = read_table(settings.file.path, hdu=settings.hdu, encoding=settings.encoding)
+    response = pointing_response(table, settings, _round_beam(settings))
+    if columns.imaginary is None:
+        data = _table_data(table, columns.value, response.pixels, None)
+    else:
+        data = _table_data(table, columns.value, response.pixels, np.tile(np.arange(table.size), 2))
+        data.values[table.size :] = data.column(columns.imaginary).values[table.size :]
+    return Rows(settings=settings, data=data, response=response)
+
+
+def _table_data(table: Table, column: Column, pixels: Pixels, order: Index | None) -> MapData:
+    """A column with a row per datum, in the form that the readers give to maps."""
+    main = table.position(column)
+
+    def load(other: Column) -> Layer:
+        position = table.position(other)
+        name = table.title(position)
+        values = blanked(table.column(position), table.cards, f"{table.path}, column {name}")
+        unit = column_unit(table, position, main)
+        return Layer(name, values if order is None else values[order], unit)
+
+    name, values, unit = load(main)
+    return MapData(
+        path=table.path,
+        pixels=pixels,
+        name=name,
+        values=values,
+        unit=unit,
+        names=table.names,
+        load=load,
+        order=order,
+    )

@@ -1,0 +1,63 @@
+"""The spectrum, and the options of the tests and of the combination."""
+
+import numpy as np
+
+from cmbmerge.arrays import Vector
+from cmbmerge.combination.settings import Settings, Target
+from cmbmerge.config.consistency import TemplateSettings
+from cmbmerge.config.run import Config
+from cmbmerge.consistency.options import Options
+from cmbmerge.consistency.templates import Template
+from cmbmerge.files.spectra import check_cmb_spectrum, read_spectrum
+from cmbmerge.ingest.foregrounds import load_foregrounds
+from cmbmerge.ingest.sources import blaming, checksums, load_map, load_matrix
+from cmbmerge.model.spectra import lcdm_spectrum
+
+
+def load_spectrum(config: Config) -> Vector:
+    """The CMB's C_l in uK^2, from l = 0."""
+    source = config.spectrum
+    if source is None:
+        return lcdm_spectrum()
+    with blaming("spectrum"):
+        checksums(source)
+        cl = read_spectrum(source.file.path, kind=source.kind, unit=source.unit, **source.options)
+        check_cmb_spectrum(cl, source.file.path)
+    return cl
+
+
+def combination_settings(config: Config) -> Settings:
+    return Settings(
+        spectrum=load_spectrum(config),
+        lmax=config.lmax,
+        target=Target(**dict(config.target)),
+        solver=config.solver,
+        seed=config.seed,
+        **config.combination.model_dump(exclude={"simulation_jobs"}),
+    )
+
+
+def consistency_options(config: Config) -> Options:
+    keys = config.consistency
+    with blaming("consistency.template"):
+        template = _template(keys.template)
+    return Options(
+        solver=config.solver,
+        lmax=config.lmax,
+        seed=config.seed,
+        template=template,
+        scan=keys.scan,
+        **keys.model_dump(include={"method", "threshold_sigma", "scale_edges", "simulations"}),
+        **keys.eigenmodes.model_dump(exclude_none=True),
+    )
+
+
+def _template(keys: TemplateSettings) -> Template:
+    checksums(keys)
+    if keys.matrix is not None:
+        return Template(matrix=load_matrix(keys.matrix, symmetric=True))
+    if keys.pattern is not None:
+        data = load_map(keys.pattern)
+        return Template(pattern=np.nan_to_num(data.values), pixels=data.pixels)
+    foreground = keys.foreground and load_foregrounds([keys.foreground])[0]
+    return Template(multipoles=keys.multipoles, foreground=foreground)

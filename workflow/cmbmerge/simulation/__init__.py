@@ -1,0 +1,1 @@
+"""Seeded, simulated campaigns, written as ordinary FITS maps."""

@@ -1,0 +1,109 @@
+"""The maps of channels with `simulate`, and the true CMB to compare the results with."""
+
+import zlib
+from pathlib import Path
+
+import numpy as np
+
+from cmbmerge.arrays import Alm, Vector
+from cmbmerge.config.channels import ChannelSettings
+from cmbmerge.config.run import Config
+from cmbmerge.files.bandpasses import read_bandpass
+from cmbmerge.files.map_writer import write_map
+from cmbmerge.ingest.cuts import in_disc
+from cmbmerge.ingest.foregrounds import load_foregrounds
+from cmbmerge.ingest.settings import load_spectrum
+from cmbmerge.ingest.sources import blaming, load_beam
+from cmbmerge.model import harmonics, transforms
+from cmbmerge.model.beams import Beam
+from cmbmerge.model.dataset import SkyMap
+from cmbmerge.model.pixels import HealpixPixels
+from cmbmerge.model.response import Response
+from cmbmerge.model.units import Bandpass
+from cmbmerge.simulation.sky import Sky
+from cmbmerge.solvers.planning import require_memory
+
+_FINER = 4  # a pixel is the mean of this many points squared
+
+
+class _Tuning:
+    def __init__(self, channel: ChannelSettings) -> None:
+        source = channel.bandpass
+        self.frequency_ghz = channel.frequency_ghz
+        self.bandpass: Bandpass | None = source and read_bandpass(
+            source.file.path, **source.options
+        )
+
+
+def simulate_channel(channel: ChannelSettings, config: Config, path: str | Path) -> None:
+    """Write a channel's map, with the columns TEMPERATURE and SIGMA."""
+    truth = channel.simulate
+    assert truth is not None
+    with blaming(channel.place):
+        stated = _response(channel)
+        beam = stated.beam if truth.fwhm_arcmin is None else Beam(fwhm_arcmin=truth.fwhm_arcmin)
+        alm = _sky(config).seen_by(_Tuning(channel), _lmax(stated, beam))
+    rng = np.random.default_rng([config.simulation.seed, 0, zlib.crc32(channel.name.encode())])
+    sigma = truth.sigma * _depth(stated, truth.depth_ratio, rng)
+    values = truth.gain * _observed(alm, stated, beam) + truth.offset
+    values += sigma * rng.standard_normal(sigma.size)
+    provenance = {"simulated": truth.to_json(), "seed": config.simulation.seed}
+    write_map(SkyMap(response=stated, values=values, sigma=sigma), path, provenance=provenance)
+
+
+def write_true_cmb(config: Config, path: str | Path) -> None:
+    """The whole sky with no noise, at `target`; by default as the sharpest channel sees it."""
+    simulated = {name: c for name, c in config.channels.items() if c.simulate}
+    combined = [c for c in simulated.values() if c.combine] or list(simulated.values())
+    target = config.target
+    chosen = [simulated[target.channel]] if target.channel in simulated else combined
+    like = min(map(_response, chosen), key=lambda response: response.resolution_arcmin)
+    assert isinstance(like.pixels, HealpixPixels)
+    response = Response(
+        pixels=HealpixPixels(nside=target.nside or like.pixels.nside, frame=like.pixels.frame),
+        beam=like.beam if target.fwhm_arcmin is None else Beam(fwhm_arcmin=target.fwhm_arcmin),
+        pixel_window=like.pixel_window,
+    )
+    values = _observed(_sky(config).cmb(_lmax(response, response.beam)), response, response.beam)
+    provenance = {"simulated": "the true CMB", "seed": config.simulation.seed}
+    write_map(SkyMap(response=response, values=values), path, provenance=provenance)
+
+
+def _sky(config: Config) -> Sky:
+    foregrounds = load_foregrounds(config.simulation.foregrounds)
+    return Sky(seed=config.simulation.seed, spectrum=load_spectrum(config), foregrounds=foregrounds)
+
+
+def _response(channel: ChannelSettings) -> Response:
+    """The channel as its keys describe it. Only its `disc` is observed; other cuts come later."""
+    assert channel.nside is not None and channel.beam is not None
+    pixels = HealpixPixels(nside=channel.nside, frame=channel.frame or "galactic")
+    require_memory(100 * _FINER**2 * pixels.size, f"Simulating {channel.name}", "matrix_free")
+    if channel.cuts.disc is not None and (inside := in_disc(pixels, channel.cuts.disc)).any():
+        pixels = pixels.take(inside)
+    window = channel.pixel_window is not False
+    return Response(pixels=pixels, beam=load_beam(channel.beam), pixel_window=window)
+
+
+def _lmax(response: Response, beam: Beam) -> int:
+    """As far as the beam lets through, or the finer pixels can follow."""
+    return harmonics.last_above(beam.values(int(_FINER * response.pixels.mode_limit)), 1e-5)
+
+
+def _observed(alm: Alm, response: Response, beam: Beam) -> Vector:
+    """The smoothed sky, truly averaged over each pixel rather than given a pixel window."""
+    pixels, smooth = response.pixels, harmonics.filtered(alm, beam.values(harmonics.lmax_of(alm)))
+    if not response.pixel_window:
+        return transforms.synthesize(smooth, pixels, "galactic")
+    assert isinstance(pixels, HealpixPixels)
+    fine = HealpixPixels(nside=_FINER * pixels.nside, frame=pixels.frame)
+    rows = pixels.rows_at(fine)
+    inside = rows >= 0
+    values = transforms.synthesize(smooth, fine.take(inside), "galactic")
+    return np.bincount(rows[inside], values) / _FINER**2
+
+
+def _depth(response: Response, ratio: float, rng: np.random.Generator) -> Vector:
+    """A factor on sigma that runs smoothly from 1 to `ratio` across the footprint."""
+    height = response.pixels.vectors() @ rng.standard_normal(3)
+    return ratio ** ((height - height.min()) / (np.ptp(height) or 1))
