@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import optimize, special
 
-from cmbmerge.arrays import Vector
+from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.consistency.results import Significance
+
+Numbers = TypeVar("Numbers", float, Vector)
 
 _TINY = float(np.finfo(float).tiny)
 _RAY = np.exp(3j * np.pi / 8)  # halfway between the angles at which the integrand stops falling
@@ -42,15 +45,18 @@ class Mixture:
     def variance(self) -> float:
         return 2 * float(self.counts @ self.weights**2)
 
+    def matched(self, mean: float, variance: float) -> Mixture:
+        """The same shape, with that mean and variance."""
+        weights = self.weights * np.sqrt(variance / self.variance)
+        return Mixture(weights, self.counts, mean - float(self.counts @ weights))
+
     def completed(self, mean: float, variance: float) -> Mixture:
         """These terms and one more, which stands for all the rest, with that mean and variance."""
         lacking, spread = mean - self.mean, variance - self.variance
         if spread <= 1e-12 * variance:
-            weights = self.weights * np.sqrt(variance / self.variance)
-            return Mixture(weights, self.counts, mean - float(self.counts @ weights))
+            return self.matched(mean, variance)
         weight = spread / (2 * max(lacking, np.sqrt(spread / 2)))
-        if self.weights.size:
-            weight = min(weight, self.weights.max())
+        weight = min(weight, self.weights.max())
         weights = np.append(self.weights, weight)
         counts = np.append(self.counts, spread / (2 * weight**2))
         return Mixture(weights, counts, mean - float(counts @ weights))
@@ -70,9 +76,41 @@ class Mixture:
         )
 
 
-def standardized(q: float, mean: float, variance: float) -> float:
+def standardized(q: Numbers, mean: Vector | float, variance: float) -> Numbers:
     """Equation NullbusterEq: nu, from q = z' N^-1 S N^-1 z and its moments under the null."""
-    return (q - mean) / np.sqrt(variance)
+    nu: Any = (q - mean) / np.sqrt(variance)
+    return nu
+
+
+def sampled_cumulants(gram: Matrix) -> tuple[float, float, float]:
+    """The first three cumulants of q = x'x, from the products x_i'x_j of simulated Gaussian x.
+
+    Each two simulations estimate the variance and each three the third cumulant, which is far
+    more precise than the scatter of the simulated q.
+    """
+    n, off = len(gram), gram - np.diag(np.diagonal(gram))
+    mean, variance = np.trace(gram) / n, 2 * np.sum(off**2) / (n * (n - 1))
+    third = 8 * np.sum(off @ off * off) / (n * (n - 1) * (n - 2))
+    least, most = 2 * variance**2 / mean, (2 * variance) ** 1.5  # for any positive weights
+    return float(mean), float(variance), float(min(max(third, least), most))
+
+
+def sampled_significance(q: float, gram: Matrix) -> Significance:
+    """The significance against a shifted chi-square with those cumulants, with jackknife errors.
+
+    The error of the simulated mean widens the null, so that p-values stay uniform.
+    """
+
+    def result(kept: Vector) -> Significance:
+        mean, variance, third = sampled_cumulants(gram[np.ix_(kept, kept)])
+        shape = Mixture(np.ones(1), np.array([8 * variance**3 / third**2]))
+        widened = shape.matched(mean, variance * (1 + 1 / len(kept)))
+        return replace(widened.significance(q), nu=float(standardized(q, mean, variance)))
+
+    rows, groups = np.arange(len(gram)), min(len(gram), 16)
+    parts = [result(rows[rows % groups != group]) for group in range(groups)]
+    nu, sigma = np.std([(part.nu, part.sigma) for part in parts], axis=0) * np.sqrt(groups - 1)
+    return replace(result(rows), nu_error=float(nu), sigma_error=float(sigma))
 
 
 def chi2_sigma(chi2: float, dof: int) -> float:

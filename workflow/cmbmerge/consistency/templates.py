@@ -46,6 +46,10 @@ class Template:
             raise InputError("The template matrix is not symmetric. Give a whole covariance.")
 
     @property
+    def is_cmb(self) -> bool:
+        return self.multipoles is None and self.foreground is None and self.values is None
+
+    @property
     def values(self) -> Matrix | None:
         """The pattern or the matrix, if the template is either."""
         return self.matrix if self.pattern is None else self.pattern

@@ -1,0 +1,109 @@
+"""The relative gain r, as the root of a score g(r) that is a unit Gaussian at the true r.
+
+The minimum of nu(r) is biased, since the noise in u - r v depends on r, and it has no interval.
+The r with |g(r)| <= 1 hold the true one 68% of the time.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from cmbmerge.arrays import Vector
+from cmbmerge.consistency.results import Calibration
+
+_TOLERANCE = 1e-4  # in g, so in units of the interval's half width
+_UNBOUNDED = 1e5  # first steps, beyond which a crossing is given up
+_POINTS = 41
+_FAR = 10.0
+
+
+def calibrate(score: Callable[[float], tuple[float, float]]) -> Calibration:
+    """Solve g = 0, +1 and -1, with few calls: each may cost several transforms."""
+    score = cache(score)
+    r = _crossing(score, 0.0, 0.0)
+    if r is None:
+        return Calibration()
+    return Calibration(r=r, low=_crossing(score, r, 1.0), high=_crossing(score, r, -1.0))
+
+
+def _crossing(
+    score: Callable[[float], tuple[float, float]], r: float, level: float
+) -> float | None:
+    """The first r from this one at which g reaches `level`, by secants that may grow."""
+    value, slope = score(r)
+    if slope == 0:
+        return None
+    start, miss = r, value - level
+    step = miss / slope
+    reach = _UNBOUNDED * max(abs(step), 1 / slope)
+    while abs(miss) > _TOLERANCE:
+        if abs(r - start) > reach:
+            return None
+        ahead = score(r + step)[0] - level
+        if ahead * miss < 0:
+            return _between(lambda x: score(x)[0] - level, (r, miss), (r + step, ahead))
+        growth = ahead / (miss - ahead) if abs(ahead) < abs(miss) else np.inf
+        r, miss, step = r + step, ahead, step * min(growth, 4.0)
+        if r + step == r:
+            break
+    return float(r)
+
+
+def _between(
+    function: Callable[[float], float], old: tuple[float, float], new: tuple[float, float]
+) -> float:
+    """A root between two (x, value) of opposite sign, by the Anderson-Bjorck false position."""
+    (a, fa), (b, fb) = old, new
+    for _ in range(60):
+        if abs(fb) <= _TOLERANCE:
+            break
+        c = b - fb * (b - a) / (fb - fa)
+        fc = function(c)
+        if fc * fb < 0:
+            a, fa = b, fb
+        else:
+            fa *= 1 - fc / fb if abs(fc) < abs(fb) else 0.5
+        b, fb = c, fc
+    return float(b)
+
+
+def inverted(calibration: Calibration) -> Calibration:
+    """The gain of b over a, from that of a over b."""
+    r = calibration.r
+    if not r:
+        return Calibration()
+
+    def inverse(end: float | None) -> float | None:
+        return 1 / end if end is not None and end * r > 0 else None
+
+    return Calibration(r=1 / r, low=inverse(calibration.high), high=inverse(calibration.low))
+
+
+def relative_error(calibration: Calibration) -> float:
+    """Half the interval's width in ln |r|; infinite if it is unbounded or holds zero."""
+    low, high = calibration.low, calibration.high
+    if low is None or high is None or low * high <= 0:
+        return np.inf
+    return float(abs(np.log(high / low)) / 2)
+
+
+def is_far(calibration: Calibration) -> bool:
+    """Whether r is well measured, and negative or too far from 1 to share a figure with it."""
+    r = calibration.r
+    return r is not None and relative_error(calibration) < 0.3 and not 1 / _FAR < r < _FAR
+
+
+def scan_gains(calibration: Calibration) -> Vector:
+    """Values of r that show the dip of nu(r). They hold r = 1, unless the best r is far from it."""
+    r, error = calibration.r or 1.0, relative_error(calibration)
+    margin = min(15 * error, np.log(5))
+    if is_far(calibration):
+        return np.sort(r * np.exp(np.linspace(-margin, margin, _POINTS)))
+    best = np.log(r) if 1 / _FAR < r < _FAR and np.isfinite(error) else 0.0
+    margin = max(margin, abs(best) / 2)
+    logs = np.linspace(min(best, 0) - margin, max(best, 0) + margin, _POINTS)
+    logs[np.abs(logs).argmin()] = 0
+    return np.exp(logs)

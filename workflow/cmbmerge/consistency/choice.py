@@ -1,0 +1,166 @@
+"""Which method and solver test a pair, and on which of its data."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+from cmbmerge.arrays import Vector
+from cmbmerge.consistency import methods
+from cmbmerge.consistency.dense import DenseModel
+from cmbmerge.consistency.difference import Difference, NothingToTestError
+from cmbmerge.consistency.harmonic import HarmonicDifference
+from cmbmerge.consistency.options import Options
+from cmbmerge.consistency.pair import Pair, diagonal_cross, equal_responses, less_informative
+from cmbmerge.consistency.simulated import SimulatedModel, default_simulations
+from cmbmerge.errors import InputError
+from cmbmerge.model.channel import Channel, Correlation
+from cmbmerge.model.noise import DenseNoise, WhiteNoise
+from cmbmerge.solvers import planning
+from cmbmerge.solvers.contrasts import by_sharpness
+from cmbmerge.solvers.planning import Solver
+
+Engine: TypeAlias = Literal["dense", "harmonic", "simulated"]
+
+# The eigenvalues of n modes take n^3 slow operations, so a test leaves the dense solver sooner
+# than a combination does: very soon where nu is exact without it.
+_DENSE_MODES: dict[Engine, int] = {"harmonic": 4000, "simulated": 7000}
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A test that is ready to run. `method` is None for a channel against noise."""
+
+    pair: Pair
+    method: str | None
+    engine: Engine
+    options: Options
+
+    @property
+    def solver(self) -> Solver:
+        return "dense" if self.engine == "dense" else "matrix_free"
+
+    @property
+    def channels(self) -> list[Channel]:
+        return [self.pair.first] if self.method is None else [self.pair.first, self.pair.second]
+
+    def memory_bytes(self, lmax: int) -> int:
+        sizes = [planning.size_of(channel.response) for channel in self.channels]
+        if self.engine == "dense":
+            return planning.dense_bytes(sizes)
+        alm, rows = 8 * (lmax + 1) ** 2, sizes[0].numbers
+        offsets = sum(
+            3 * channel.offsets.templates.shape[1]
+            for channel in self.channels
+            if channel.offsets.templates is not None
+        )
+        if self.engine == "harmonic":
+            maps = 3 * len(sizes) + 5 + offsets
+            return planning.BASE_BYTES + 8 * rows * maps + alm * (9 + offsets // 3)
+        count = self.options.simulations or default_simulations(sum(s.numbers for s in sizes))
+        return planning.matrix_free_bytes(sizes, lmax) + 8 * rows * offsets + alm * count // 2
+
+    def run(self, cl: Vector) -> Difference:
+        """The difference, after a check that it fits in memory."""
+        names = " and ".join(channel.name for channel in self.channels)
+        planning.require_memory(self.memory_bytes(len(cl) - 1), f"Testing {names}", self.solver)
+        alone, options = self.method is None, self.options
+        if self.engine == "harmonic":
+            return HarmonicDifference(self.pair, cl, alone=alone)
+        if self.engine == "simulated":
+            model = SimulatedModel(self.pair, cl, options.simulations, options.seed, alone=alone)
+            return model.observed()
+        return DenseModel(self.contrast(cl)).observed()
+
+    def contrast(self, cl: Vector) -> methods.Contrast:
+        pair, options = self.pair, self.options
+        if self.method is None:
+            return methods.alone(pair, cl)
+        if self.method == "eigenmodes":
+            return methods.eigenmodes(pair, cl, options.lambda_min, options.lambda_max)
+        if self.method == "conditional":
+            return methods.conditional(pair, cl)
+        equal = equal_responses(pair.first.response, pair.second.response)
+        return methods.direct(pair, cl) if equal else methods.transfer(pair, cl)
+
+
+def plan_alone(channel: Channel, options: Options) -> Plan:
+    """The test of one channel against pure noise."""
+    pair = Pair(channel, channel, None, options.template.placed(channel))
+    return Plan(pair, None, _engine(pair, [channel], _is_exact(pair), options), options)
+
+
+def plan_pair(
+    a: Channel, b: Channel, cl: Vector, correlations: Sequence[Correlation], options: Options
+) -> Plan:
+    """The test of two channels that overlap. Its `first` may be either of them."""
+    method, lmax = options.method, len(cl) - 1
+    equal = equal_responses(a.response, b.response)
+    _check_method(a, b, equal, options)
+
+    def paired(first: Channel) -> Pair:
+        return Pair.of(first, b if first is a else a, correlations, options.template)
+
+    wider = (a, b)[by_sharpness([a, b])[1]]
+    if equal and method in ("auto", "direct", "transfer"):
+        pair = paired(wider).common()
+        engine = _engine(pair, [pair.first, pair.second], _is_exact(pair), options)
+        if engine == "simulated":  # which cuts for itself, and ranks the channels as they are
+            pair = paired(wider)
+        name = "transfer" if engine == "simulated" else "direct"
+        return Plan(pair, name if method == "auto" else method, engine, options)
+
+    if options.solver != "matrix_free":
+        first = wider if method == "transfer" else a if less_informative(a, b, cl) else b
+        pair = paired(first).trimmed(lmax)
+        if pair.first.size == 0 or pair.second.size == 0:
+            raise NothingToTestError(f"No datum of {first.name} lies mostly on the other's sky.")
+        needs_dense = method in ("conditional", "eigenmodes")
+        if needs_dense or _engine(pair, [pair.first, pair.second], False, options) == "dense":
+            return Plan(pair, "conditional" if method == "auto" else method, "dense", options)
+    _check_template(options)
+    return Plan(paired(wider), "transfer", "simulated", options)
+
+
+def _check_method(a: Channel, b: Channel, equal: bool, options: Options) -> None:
+    if options.method == "direct" and not equal:
+        raise InputError(
+            f"{a.name} and {b.name} differ in beam, pixels or response, so `method: direct` "
+            "cannot compare them. Use `method: auto`."
+        )
+    if options.method in ("conditional", "eigenmodes") and options.solver == "matrix_free":
+        raise InputError(
+            f"{a.name} and {b.name}: `method: {options.method}` needs the dense solver. Set "
+            "`solver: dense`, or `method: auto`."
+        )
+
+
+def _check_template(options: Options) -> None:
+    if options.template.matrix is not None:
+        raise InputError(
+            "A template that is a matrix needs the dense solver. Set `solver: dense`, or use a "
+            "spectrum or a pattern."
+        )
+
+
+def _is_exact(pair: Pair) -> bool:
+    """Whether nu of these equal responses is exact without matrices."""
+    white = all(isinstance(channel.noise, WhiteNoise) for channel in (pair.first, pair.second))
+    diagonal = pair.cross is None or diagonal_cross(pair.cross) is not None
+    return white and diagonal and pair.first.response.matrix is None
+
+
+def _engine(pair: Pair, channels: Sequence[Channel], exact: bool, options: Options) -> Engine:
+    free: Engine = "harmonic" if exact else "simulated"
+    sizes = [planning.size_of(channel.response) for channel in channels]
+    is_dense = planning.choose_solver(options.solver, sizes) == "dense"
+    if options.solver == "auto":
+        if options.template.matrix is not None:
+            return "dense"
+        plain = all(c.response.is_map and not isinstance(c.noise, DenseNoise) for c in channels)
+        is_dense &= not (plain and pair.first.size > _DENSE_MODES[free])
+    if is_dense:
+        return "dense"
+    _check_template(options)
+    return free

@@ -1,0 +1,162 @@
+"""The tests with the dense solver: any response and any noise, with exact tails."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, replace
+from functools import cached_property
+
+import numpy as np
+
+from cmbmerge.arrays import Matrix, Vector
+from cmbmerge.consistency import methods
+from cmbmerge.consistency.difference import Difference, score_of
+from cmbmerge.consistency.methods import Contrast
+from cmbmerge.consistency.null import Buster, Null
+from cmbmerge.consistency.pencil import added, times
+from cmbmerge.consistency.results import NullTest, Significance
+from cmbmerge.consistency.templates import within
+from cmbmerge.model.dataset import SkyMap
+from cmbmerge.model.response import signal_covariance
+
+_LINEAR = 0.2  # in ln a: up to here a prediction follows the spectrum's amplitude a linearly
+_REFITS = 6
+_PICTURE_POINTS = 20_000
+
+
+class DenseModel:
+    """All the factorizations of a contrast, which do not depend on the data."""
+
+    def __init__(self, contrast: Contrast) -> None:
+        self.contrast = contrast
+
+    def observed(
+        self, first: Vector | None = None, second: Vector | None = None
+    ) -> DenseDifference:
+        """The difference of the pair's own data, or of others on the same rows."""
+        pair = self.contrast.pair
+        return DenseDifference(
+            self,
+            pair.first.data if first is None else first,
+            pair.second.data if second is None else second,
+        )
+
+    @cached_property
+    def null(self) -> Null:
+        return self.contrast.pencil.null(1.0)
+
+    @cached_property
+    def template(self) -> Matrix:
+        contrast, pair = self.contrast, self.contrast.pair
+        if pair.template.is_cmb:
+            return contrast.signal
+        return contrast.carried(pair.template.covariance(pair.first.response, contrast.cl))
+
+    @cached_property
+    def buster(self) -> Buster:
+        return Buster(self.null, self.template)
+
+    def scale_buster(self, first: int, last: int) -> Buster:
+        response, cl = self.contrast.pair.first.response, within(self.contrast.cl, first, last)
+        signal = signal_covariance(response, response, cl[: last + 1])
+        return Buster(self.null, self.contrast.carried(signal))
+
+    @cached_property
+    def sky(self) -> Null:
+        """Signal plus noise of v - Cov(v, z) K^-1 z at r = 1, to Wiener-filter that with."""
+        pencil = self.contrast.pencil
+        shared = pencil.vv if pencil.uv is None else added(pencil.vv, -pencil.uv)
+        total = pencil.covariance(1.0)
+        if total.ndim == 1:
+            noise = pencil.vv - shared**2 / total
+        else:
+            half = Null(total, np.zeros((len(total), 0)), consume=True).whiten(
+                np.diag(shared) if shared.ndim == 1 else shared
+            )
+            noise = added(pencil.vv, -half.T @ half)
+        total = added(self.contrast.signal, noise)
+        total[np.diag_indices_from(total)] += 1e-8 * np.diagonal(total).mean()
+        return Null(total, pencil.offsets, consume=True)
+
+
+class DenseDifference(Difference):
+    """One realization of the data in a `DenseModel`."""
+
+    def __init__(self, model: DenseModel, first: Vector, second: Vector) -> None:
+        self.model, self.contrast, self._data = model, model.contrast, (first, second)
+        left, right = self.contrast.left, self.contrast.right
+        self.u = first if left is None else left @ first
+        self.v = second if right is None else right @ second
+        self.details = self.contrast.details
+
+    @property
+    def mean_nu(self) -> float:
+        return self.model.buster.mean / np.sqrt(self.model.buster.variance)
+
+    def test(self, r: float = 1.0) -> NullTest:
+        if r == 1:
+            return self.model.buster.test(self.u - self.v)
+        buster = Buster(self.contrast.pencil.null(r), self.model.template)
+        return buster.quick_test(self.u - r * self.v)
+
+    def likelihood_ratio(self) -> Significance:
+        return self.model.buster.likelihood_ratio(self.u - self.v)
+
+    def scale(self, first: int, last: int) -> Significance:
+        test = self.model.scale_buster(first, last).quick_test(self.u - self.v)
+        return Significance.from_json(asdict(test))
+
+    def scan(self, gains: Vector, centre: float) -> tuple[Vector, Vector]:
+        return self.contrast.pencil.scan(gains, self.u, self.v, self.model.template)
+
+    def score(self, r: float) -> tuple[float, float]:
+        contrast = self.contrast
+        solver, (v, doubt) = contrast.pencil.solver(r), self._prediction
+        z = self.u - r * v
+        weighted = solver.solve(z)
+        sky = v + r * times(contrast.shared, weighted)
+        if contrast.pencil.uv is not None:
+            sky -= times(contrast.pencil.uv.T, weighted)
+        if contrast.predictor is None:  # else v is a Wiener estimate already
+            sky = contrast.signal @ self.model.sky.solve(sky)
+        weighted_sky = solver.solve(sky)
+        return score_of(sky, weighted_sky, z, v, (r * weighted_sky @ doubt) ** 2)
+
+    @cached_property
+    def _amplitude(self) -> tuple[float, float]:
+        predictor = self.contrast.predictor
+        return (1.0, 0.0) if predictor is None else predictor.amplitude(self._data[1])
+
+    @cached_property
+    def _prediction(self) -> tuple[Vector, Vector]:
+        """v for the amplitude of the spectrum that y2 shows, and its change by that one's error."""
+        predictor, weights = self.contrast.predictor, self.contrast.right
+        if predictor is None or weights is None:
+            return self.v, np.zeros_like(self.v)
+        (amplitude, error), drift = self._amplitude, weights @ predictor.drift(self._data[1])
+        return self.v + np.clip(np.log(amplitude), -1, 1) * drift, error * drift
+
+    def refitted(self) -> Difference:
+        difference = self
+        for _ in range(_REFITS):
+            amplitude, contrast = difference._amplitude[0], difference.contrast
+            if abs(np.log(amplitude)) <= _LINEAR:
+                break
+            model = DenseModel(methods.conditional(contrast.pair, amplitude * contrast.cl))
+            difference = model.observed(*self._data)
+        return difference
+
+    def picture(self) -> SkyMap:
+        contrast, model = self.contrast, self.model
+        buster = (
+            model.buster if contrast.pair.template.is_cmb else Buster(model.null, contrast.signal)
+        )
+        fault, response = buster.fault(self.u - self.v), contrast.pair.first.response
+        if contrast.left is None and response.matrix is None:
+            return SkyMap(response=response, values=contrast.signal @ fault)
+        shown = response
+        if response.matrix is not None:
+            shown = replace(response, pixels=response.pixels.sample(_PICTURE_POINTS), matrix=None)
+        fault = fault if contrast.left is None else fault @ contrast.left
+        return SkyMap(
+            response=shown, values=fault @ signal_covariance(response, shown, contrast.cl)
+        )

@@ -1,0 +1,81 @@
+"""What every method and solver must be able to say about z = u - r v."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import asdict
+
+import numpy as np
+
+from cmbmerge.arrays import Vector
+from cmbmerge.consistency.results import Json, NullTest, Significance
+from cmbmerge.consistency.tails import chi2_sigma
+from cmbmerge.errors import InputError
+from cmbmerge.model.dataset import SkyMap
+
+
+class NothingToTestError(InputError):
+    """No mode is left in which a fault of the template's kind could show."""
+
+
+class Difference(ABC):
+    """Data u and v that see the same sky. A channel against noise has v = 0."""
+
+    details: Json
+
+    @property
+    @abstractmethod
+    def mean_nu(self) -> float:
+        """The null mean of q over its standard deviation: how far wrong noise can move nu."""
+
+    @abstractmethod
+    def test(self, r: float = 1.0) -> NullTest:
+        """The null-buster and chi-square of u - r v."""
+
+    @abstractmethod
+    def scale(self, first: int, last: int) -> Significance:
+        """The null-buster of u - v, with the CMB at first <= l <= last as the template."""
+
+    @abstractmethod
+    def scan(self, gains: Vector, centre: float) -> tuple[Vector, Vector]:
+        """nu and chi-square at each r in `gains`. `centre` is near the best r."""
+
+    @abstractmethod
+    def score(self, r: float) -> tuple[float, float]:
+        """g(r), a unit Gaussian at the true r that falls with r, and roughly how fast it falls."""
+
+    @abstractmethod
+    def picture(self) -> SkyMap:
+        """u - v, filtered to bring out what the null-buster sees."""
+
+    def likelihood_ratio(self) -> Significance | None:
+        """The test of Knox et al. (1998) on u - v, if the solver has it."""
+        return None
+
+    def refitted(self) -> Difference:
+        """The difference from which to measure r, if that depends on the spectrum's amplitude."""
+        return self
+
+
+def null_test(significance: Significance, chi2: float, dof: int) -> NullTest:
+    return NullTest(
+        **asdict(significance), chi2=float(chi2), dof=int(dof), chi2_sigma=chi2_sigma(chi2, dof)
+    )
+
+
+def score_of(
+    sky: Vector, weighted_sky: Vector, z: Vector, v: Vector, extra_variance: float = 0.0
+) -> tuple[float, float]:
+    """g = t' K^-1 z / sqrt(t' K^-1 t), and its slope, from `sky` t and `weighted_sky` K^-1 t.
+
+    t is an estimate of the sky that is independent of z at the true r.
+    """
+    spread = np.sqrt(max(weighted_sky @ sky, 0) + extra_variance)
+    if spread == 0:
+        return 0.0, 0.0
+    return float(weighted_sky @ z / spread), float(abs(weighted_sky @ v) / spread)
+
+
+def fault_amplitude(nu: float, variance: float) -> float:
+    """The multiple of the template that gives this nu on average, or that would be just seen."""
+    return 2 * max(nu, 3.0) / np.sqrt(variance)

@@ -1,0 +1,257 @@
+"""The four ways to form z = u - r v from two channels, with explicit matrices.
+
+None of them reads the data, so one factorization serves any number of realizations.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+
+from cmbmerge.arrays import AnyMatrix, Matrix, Vector
+from cmbmerge.consistency.difference import NothingToTestError
+from cmbmerge.consistency.null import Null
+from cmbmerge.consistency.pair import Pair, diagonal_cross
+from cmbmerge.consistency.pencil import Pencil, added, diagonal_of, times
+from cmbmerge.consistency.results import Json
+from cmbmerge.model.channel import Channel
+from cmbmerge.model.noise import WhiteNoise
+from cmbmerge.model.response import signal_covariance
+
+_TRANSFER_NOISE = 1e-3  # the weight of the noise in M = S12 (S22 + weight N2)^-1
+_NOISE_FLOOR = 1e-10  # of the signal's variance: more than the rounding in S
+_PROBES = 32
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Contrast:
+    """u = `left` y1 and v = `right` y2, where None is the identity.
+
+    The sky that does not cancel in z grows with r, and so is a part of `pencil.vv`. Then
+    Cov(v, z) = uv' - r `shared`. `signal` is the CMB's covariance in u.
+    """
+
+    pair: Pair
+    cl: Vector
+    pencil: Pencil
+    signal: Matrix
+    shared: Matrix
+    left: Matrix | None = None
+    right: AnyMatrix | None = None
+    predictor: Predictor | None = None
+    details: Json = field(default_factory=dict)
+
+    def carried(self, covariance: Matrix) -> Matrix:
+        """The covariance in u of one in y1."""
+        return covariance if self.left is None else self.left @ covariance @ self.left.T
+
+
+def _noise(channel: Channel) -> Matrix:
+    """N, or its diagonal if it has nothing else."""
+    noise = channel.noise
+    return noise.diagonal() if isinstance(noise, WhiteNoise) else noise.dense()
+
+
+def _signal(first: Channel, second: Channel, cl: Vector) -> Matrix:
+    return signal_covariance(first.response, second.response, cl)
+
+
+def _dense(matrix: AnyMatrix) -> Matrix:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def alone(pair: Pair, cl: Vector) -> Contrast:
+    """z = y1, for a test against pure noise."""
+    channel, zero = pair.first, np.zeros(pair.first.size)
+    pencil = Pencil(uu=_noise(channel), vv=zero, offsets=channel.offset_columns())
+    signal = _signal(channel, channel, cl)
+    nothing = sparse.csr_array((channel.size, channel.size))
+    return Contrast(pair=pair, cl=cl, pencil=pencil, signal=signal, shared=zero, right=nothing)
+
+
+def direct(pair: Pair, cl: Vector) -> Contrast:
+    """z = y1 - r y2, for equal responses on the same rows."""
+    first, second, cross = pair.first, pair.second, pair.cross
+    if cross is not None:
+        diagonal = diagonal_cross(cross)
+        cross = _dense(cross) if diagonal is None else diagonal
+    offsets = np.hstack([first.offset_columns(), second.offset_columns()])
+    pencil = Pencil(uu=_noise(first), vv=_noise(second), uv=cross, offsets=offsets)
+    return Contrast(
+        pair=pair, cl=cl, pencil=pencil, signal=_signal(first, first, cl), shared=pencil.vv
+    )
+
+
+def conditional(pair: Pair, cl: Vector) -> Contrast:
+    """z = y1 - r S12 (S2 + N2)^-1 y2: what y1 holds beyond the best prediction from y2."""
+    return _predicted(pair, cl, 1.0)
+
+
+def transfer(pair: Pair, cl: Vector) -> Contrast:
+    """z = y1 - r M y2, where A1 = M A2 as nearly as can be; the rest is in the covariance."""
+    first, second = pair.first.response, pair.second.response
+    if first.matrix is not None and second.matrix is None and first.same_smoothing(second):
+        outside = second.pixels.rows_at(first.pixels) < 0
+        rows = np.flatnonzero(abs(first.matrix) @ outside.astype(float) == 0)
+        if rows.size:
+            seen = first.take(rows).pixels if rows.size < first.size else first.pixels
+            columns = second.pixels.rows_at(seen)
+            return _through_matrix(pair.take(rows, columns[columns >= 0]), cl)
+    return _predicted(pair, cl, _TRANSFER_NOISE)
+
+
+def _through_matrix(pair: Pair, cl: Vector) -> Contrast:
+    """The case in which y1 is sums of the very pixels of the map y2, so that M = A1."""
+    first, second = pair.first, pair.second
+    assert first.response.matrix is not None
+    matrix = _dense(first.response.matrix[:, first.pixels.rows_at(second.pixels)])
+    offsets = second.offset_columns()
+    carried = matrix @ offsets
+    survives = np.abs(carried).max(axis=0) > 1e-10 * (np.abs(matrix) @ np.abs(offsets)).max(axis=0)
+    pencil = Pencil(
+        uu=_noise(first),
+        vv=matrix @ times(_noise(second), matrix.T),
+        uv=None if pair.cross is None else pair.cross @ matrix.T,
+        offsets=np.hstack([first.offset_columns(), carried[:, survives]]),
+    )
+    return Contrast(
+        pair=pair,
+        cl=cl,
+        pencil=pencil,
+        signal=_signal(first, first, cl),
+        shared=pencil.vv,
+        right=matrix,
+        details={"leaked_share": 0.0},
+    )
+
+
+def _predicted(pair: Pair, cl: Vector, noise_weight: float) -> Contrast:
+    """v = W y2, with W = S12 (S2 + `noise_weight` N2)^-1 and the offsets of y2 marginalized."""
+    first, second = pair.first, pair.second
+    total, noise = _signal(second, second, cl), _noise(second)
+    floor = np.maximum(_NOISE_FLOOR * np.diagonal(total) - noise_weight * diagonal_of(noise), 0)
+    if noise.ndim == 2:
+        total += noise_weight * noise
+    total[np.diag_indices_from(total)] += floor + (noise_weight * noise if noise.ndim == 1 else 0)
+    null = Null(total, second.offset_columns(), consume=True)
+    half, signal = null.whiten(_signal(first, second, cl).T), _signal(first, first, cl)
+    error, weights = signal - half.T @ half, null.whiten_adjoint(half).T
+    is_optimal = noise_weight == 1
+    shared, details = np.zeros(first.size), {"predicted": first.name}
+    if not is_optimal:
+        carried = weights @ times(noise, weights.T)
+        shared = (1 - noise_weight) * carried
+        error += shared
+        whole = np.trace(error) + first.noise.diagonal().sum()
+        details["leaked_share"] = float(max(np.trace(error) - np.trace(carried), 0) / whole)
+    cross = None if pair.cross is None else pair.cross @ weights.T
+    return Contrast(
+        pair=pair,
+        cl=cl,
+        pencil=Pencil(uu=_noise(first), vv=error, uv=cross, offsets=first.offset_columns()),
+        signal=signal,
+        shared=shared,
+        right=weights,
+        predictor=Predictor(null, noise) if is_optimal else None,
+        details=details,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """The channel y2 of `conditional`, whose covariance in `null` is C = S + N.
+
+    If y2 has a gain error, its signal is a S for some amplitude a. A prediction with a = 1 is
+    then biased wherever the noise matters, and so would r be.
+    """
+
+    null: Null
+    noise: Matrix
+
+    def _noise_part(self, white: Matrix) -> Matrix:
+        return self.null.whiten(times(self.noise, self.null.whiten_adjoint(white)))
+
+    @cached_property
+    def _traces(self) -> tuple[float, float, float]:
+        """tr (C^-1 S)^2, tr C^-1 S C^-1 N and tr (C^-1 S C^-1 N)^2, from random probes."""
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(self.noise), _PROBES))
+        probes = self.null.deflate(signs) / np.sqrt(_PROBES)
+        signal = probes - self._noise_part(probes)
+        both = self._noise_part(signal)
+        return float(np.sum(signal**2)), float(np.sum(probes * both)), float(np.sum(both**2))
+
+    def amplitude(self, data: Vector) -> tuple[float, float]:
+        """A quadratic estimate of a, not below its noise, and its error if a is near 1."""
+        fisher, bias, scatter = self._traces
+        white = self.null.whiten(data)
+        excess = white @ (white - self._noise_part(white)) - bias
+        return float(max(excess, np.sqrt(2 * scatter)) / fisher), float(np.sqrt(2 / fisher))
+
+    def drift(self, data: Vector) -> Vector:
+        """N C^-1 y2. Its prediction is the derivative of that of y2 with respect to ln a."""
+        return times(self.noise, self.null.solve(data))
+
+
+def eigenmodes(pair: Pair, cl: Vector, lambda_min: float, lambda_max: float) -> Contrast:
+    """Equations SNeq1 to EqualizerEq, with the signal left in each kept mode in the covariance."""
+    first, second = pair.first, pair.second
+    signal = _signal(first, first, cl)
+    one, b1 = _signal_modes(first, signal, lambda_min)
+    two, b2 = _signal_modes(second, _signal(second, second, cl), lambda_min)
+    between = b1.T @ _signal(first, second, cl) @ b2
+    cross = None if pair.cross is None else b1.T @ (pair.cross @ b2)
+    noise = None if cross is None else _blocks(np.ones(one.size), cross, np.ones(two.size))
+    leak, modes = _eigen(_blocks(one, between, two), lambda x: x < lambda_max, noise)
+    if leak.size == 0:
+        raise NothingToTestError(
+            f"Of {one.size} and {two.size} signal modes, none cancels to below `lambda_max` = "
+            f"{lambda_max:g}. Raise it, or use `method: conditional`."
+        )
+    b3, b4 = modes[: one.size], -modes[one.size :]
+    pencil = Pencil(
+        uu=b3.T @ b3,
+        vv=added(b4.T @ b4, np.maximum(leak, 0)),
+        uv=None if cross is None else b3.T @ cross @ b4,
+        offsets=np.zeros((leak.size, 0)),
+    )
+    return Contrast(
+        pair=pair,
+        cl=cl,
+        pencil=pencil,
+        signal=b3.T @ times(one, b3),
+        shared=b4.T @ (times(1 + two, b4) - between.T @ b3),
+        left=(b1 @ b3).T,
+        right=(b2 @ b4).T,
+        details={
+            "signal_modes": {first.name: one.size, second.name: two.size},
+            "joint_modes": leak.size,
+        },
+    )
+
+
+def _signal_modes(channel: Channel, signal: Matrix, lambda_min: float) -> tuple[Vector, Matrix]:
+    """Lambda and B of S B = N B Lambda, above the cut. B is blind to the offsets."""
+    null = Null(_noise(channel), channel.offset_columns())
+    values, vectors = _eigen(null.whiten_covariance(signal), lambda x: x > lambda_min)
+    if values.size == 0:
+        raise NothingToTestError(
+            f"{channel.name} has no mode whose signal-to-noise ratio is above `lambda_min` = "
+            f"{lambda_min:g}. Lower it, or use `method: conditional`."
+        )
+    return values, null.whiten_adjoint(vectors)
+
+
+def _eigen(
+    signal: Matrix, wanted: Callable[[Vector], Vector], noise: Matrix | None = None
+) -> tuple[Vector, Matrix]:
+    driver = "evd" if noise is None else "gvd"
+    values, vectors = linalg.eigh(signal.T, noise, overwrite_a=True, driver=driver)
+    return values[wanted(values)], vectors[:, wanted(values)]
+
+
+def _blocks(first: Vector, between: Matrix, second: Vector) -> Matrix:
+    return np.block([[np.diag(first), between], [between.T, np.diag(second)]])

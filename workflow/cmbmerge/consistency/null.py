@@ -1,0 +1,202 @@
+"""The null-buster on explicit matrices."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from cmbmerge.arrays import Matrix, Vector
+from cmbmerge.consistency.difference import NothingToTestError, fault_amplitude, null_test
+from cmbmerge.consistency.results import NullTest, Significance
+from cmbmerge.consistency.tails import Mixture, standardized
+from cmbmerge.errors import InputError
+from cmbmerge.model.noise import WhiteNoise, check_covariance
+from cmbmerge.model.offsets import orthonormal, project_out
+
+BLIND = 1e-10
+"""A template with less than this share of its trace outside the offsets is rounding error."""
+
+_ALL_EIGENVALUES = 1500  # rows, above which a side result makes do with the leading ones
+_LEADING = 256
+
+
+def null_buster(
+    z: Vector, noise: Matrix, signal: Matrix, *, offsets: Matrix | None = None
+) -> NullTest:
+    """Test whether `z` (n) is pure noise, against an excess whose covariance is `signal` (n, n).
+
+    This is equation NullbusterEq, with its exact tail probability and chi-square. `noise` holds
+    n variances or the covariance. The columns of `offsets` (n, k) are projected out. The
+    amplitude of `signal` does not matter.
+    """
+    z, noise, signal = (np.asarray(x, dtype=float) for x in (z, noise, signal))
+    n = z.size
+    columns = np.zeros((n, 0)) if offsets is None else np.column_stack([offsets]).astype(float)
+    shapes = z.shape, signal.shape, len(columns)
+    if shapes != ((n,), (n, n), n) or noise.shape not in ((n,), (n, n)):
+        raise InputError(
+            f"null_buster needs z (n), noise (n) or (n, n), signal (n, n) and offsets (n, k), "
+            f"but got {z.shape}, {noise.shape}, {signal.shape} and {columns.shape}."
+        )
+    if not all(np.isfinite(x).all() for x in (z, signal, columns)):
+        raise InputError("null_buster needs finite z, signal and offsets. Leave out the rest.")
+    if np.abs(signal - signal.T).max() > 1e-5 * np.abs(signal).max():
+        raise InputError("null_buster needs a symmetric signal. Give a whole covariance.")
+    if noise.ndim == 1:
+        WhiteNoise(noise)
+    else:
+        check_covariance(noise, "The noise")
+    return Buster(Null(noise, columns), signal).test(z)
+
+
+class Null:
+    """Gaussian data of zero mean, but for unknown multiples of the columns of `offsets`.
+
+    `covariance` is a matrix or its diagonal. With `consume`, a matrix is overwritten.
+    """
+
+    def __init__(self, covariance: Matrix, offsets: Matrix, *, consume: bool = False) -> None:
+        self._root = _root(covariance, consume)
+        self._basis = orthonormal(self._divided(offsets, "N"))
+        self.dof = len(covariance) - self._basis.shape[1]
+        if self.dof <= 0:
+            raise NothingToTestError("No mode is left once the offsets are projected out.")
+
+    def _divided(self, values: Matrix, transpose: str) -> Matrix:
+        if self._root.ndim == 1:
+            return (values.T / self._root).T
+        return linalg.solve_triangular(
+            self._root, values, lower=True, trans=transpose, check_finite=False
+        )
+
+    def deflate(self, white: Matrix) -> Matrix:
+        """Whitened data less the offsets."""
+        return project_out(white, self._basis)
+
+    def whiten(self, values: Matrix) -> Matrix:
+        """Data (the first axis) as independent unit Gaussians, less the offsets."""
+        return self.deflate(self._divided(values, "N"))
+
+    def whiten_adjoint(self, values: Matrix) -> Matrix:
+        return self._divided(self.deflate(values), "T")
+
+    def solve(self, values: Matrix) -> Matrix:
+        """N^-1 z, in the subspace that the offsets leave."""
+        return self.whiten_adjoint(self.whiten(values))
+
+    def whiten_covariance(self, covariance: Matrix) -> Matrix:
+        """The covariance of whitened data; zero if the offsets take all of it."""
+        if self._root.ndim == 1:
+            white = covariance / self._root
+            white /= self._root[:, None]
+        else:
+            white = _mirrored(linalg.lapack.dsygst(covariance.T, self._root, lower=True)[0])
+        basis, before = self._basis, np.trace(white)
+        if basis.shape[1]:
+            side = white @ basis
+            side -= basis @ (basis.T @ side) / 2
+            white -= np.hstack([basis, side]) @ np.hstack([side, basis]).T
+        return white if np.trace(white) > BLIND * before else np.zeros_like(white)
+
+
+def _root(covariance: Matrix, consume: bool) -> Matrix:
+    if covariance.ndim == 1:
+        root, failed = np.sqrt(np.abs(covariance)), covariance.min() <= 0
+    else:
+        root, failed = linalg.lapack.dpotrf(covariance.T, lower=True, overwrite_a=consume)
+    if failed:
+        raise indefinite()
+    return root
+
+
+def indefinite() -> InputError:
+    return InputError(
+        "The noise of the difference is not positive definite. Check that the noise correlation "
+        "between the two channels is less than complete."
+    )
+
+
+def _mirrored(lower: Matrix) -> Matrix:
+    """The symmetric matrix with this lower triangle, in place."""
+    for row in range(len(lower) - 1):
+        lower[row, row + 1 :] = lower[row + 1 :, row]
+    return lower.T
+
+
+class Buster:
+    """Quadratic tests of `null` against a `template` S, ready for any number of data vectors."""
+
+    def __init__(self, null: Null, template: Matrix) -> None:
+        self.null = null
+        self._template = null.whiten_covariance(template)
+        self.mean = float(np.trace(self._template))
+        self.variance = 2 * float(np.vdot(self._template, self._template))
+        if self.variance == 0:
+            raise NothingToTestError("The template is zero on these data, offsets apart.")
+
+    @cached_property
+    def eigenvalues(self) -> Vector:
+        """Those of N^-1 S, increasing."""
+        values = linalg.eigvalsh(self._template.T, check_finite=False, driver="ev")
+        if values[0] < -1e-3 * values[-1]:
+            raise InputError("The template has negative eigenvalues. It must be a covariance.")
+        return values
+
+    def _forms(self, z: Vector) -> tuple[float, float]:
+        """q = z' N^-1 S N^-1 z, and chi-square."""
+        white = self.null.whiten(z)
+        return float(white @ (self._template @ white)), float(white @ white)
+
+    def measure(self, z: Vector) -> tuple[float, float]:
+        """nu and chi-square alone."""
+        q, chi2 = self._forms(z)
+        return standardized(q, self.mean, self.variance), chi2
+
+    def test(self, z: Vector) -> NullTest:
+        """With the exact tail probability."""
+        q, chi2 = self._forms(z)
+        exact = Mixture.of(self.eigenvalues).significance(q)
+        nu = float(standardized(q, self.mean, self.variance))
+        return null_test(replace(exact, nu=nu), chi2, self.null.dof)
+
+    def quick_test(self, z: Vector) -> NullTest:
+        """On many data, with the tail from the leading eigenvalues and the exact two moments."""
+        if len(z) <= _ALL_EIGENVALUES:
+            return self.test(z)
+        q, chi2 = self._forms(z)
+        fine, rough = (
+            Mixture.of(values).completed(self.mean, self.variance).significance(q)
+            for values in (self._leading, self._leading[_LEADING // 2 :])
+        )
+        return null_test(
+            replace(fine, sigma_error=abs(fine.sigma - rough.sigma)), chi2, self.null.dof
+        )
+
+    @cached_property
+    def _leading(self) -> Vector:
+        """The largest eigenvalues, increasing, by subspace iteration."""
+        space = np.random.default_rng(0).standard_normal((len(self._template), _LEADING))
+        for _ in range(3):
+            space = linalg.qr(self._template @ space, mode="economic", check_finite=False)[0]
+        return linalg.eigvalsh(space.T @ self._template @ space)
+
+    def _wiener(self, white: Vector, amplitude: float) -> Vector:
+        """a (1 + a S)^-1 z for whitened S and z."""
+        total = amplitude * self._template
+        total[np.diag_indices_from(total)] += 1 + BLIND * amplitude * self.mean
+        return amplitude * Null(total, np.zeros((len(white), 0)), consume=True).solve(white)
+
+    def likelihood_ratio(self, z: Vector) -> Significance:
+        """The test with E = N^-1 - (N + S)^-1, in which the template's amplitude matters."""
+        white, values = self.null.whiten(z), np.maximum(self.eigenvalues, 0)
+        q = white @ self._template @ self._wiener(white, 1.0)
+        unit = 1 + BLIND * self.mean
+        return Mixture.of(values / (unit + values)).significance(float(q))
+
+    def fault(self, z: Vector) -> Vector:
+        """The x for which S x is the Wiener estimate of the fault, at the amplitude it shows."""
+        amplitude = fault_amplitude(self.measure(z)[0], self.variance)
+        return self.null.whiten_adjoint(self._wiener(self.null.whiten(z), amplitude))

@@ -1,0 +1,178 @@
+"""Two channels, cut down to where they overlap."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg, sparse
+
+from cmbmerge.arrays import AnyMatrix, Index, Mask, Matrix, Vector
+from cmbmerge.consistency.templates import Template
+from cmbmerge.model.channel import Channel, Correlation, cross_noise
+from cmbmerge.model.frames import ARCMIN
+from cmbmerge.model.pixels import HealpixPixels, Pixels, common_rows
+from cmbmerge.model.response import Response, signal_covariance
+
+_OVERLAP = 0.5  # resolutions: a datum this near the other footprint sees its sky
+_MARGIN = 1.5  # resolutions: a predictor's data farther out say next to nothing
+
+
+@dataclass(frozen=True, eq=False)
+class Pair:
+    """The channels of z = first - r second, their N12, and the template in the data of `first`."""
+
+    first: Channel
+    second: Channel
+    cross: AnyMatrix | None
+    template: Template
+
+    @classmethod
+    def of(
+        cls,
+        first: Channel,
+        second: Channel,
+        correlations: Sequence[Correlation],
+        template: Template,
+    ) -> Pair:
+        cross = cross_noise(first, second, correlations)
+        return cls(first, second, cross, template.placed(first, second))
+
+    def take(self, rows: Index, columns: Index) -> Pair:
+        """These data of `first` and of `second`."""
+        cross = None if self.cross is None else self.cross[rows][:, columns]
+        return Pair(
+            self.first.take(rows), self.second.take(columns), cross, self.template.take(rows)
+        )
+
+    def with_second_scaled(self, factor: float) -> Pair:
+        """The pair with the data and noise rms of `second` multiplied by `factor`."""
+        second = self.second
+        scaled = replace(second, data=second.data * factor, noise=second.noise.scaled(abs(factor)))
+        return replace(
+            self, second=scaled, cross=None if self.cross is None else self.cross * factor
+        )
+
+    def common(self) -> Pair:
+        """The data that both have, for equal responses."""
+        first, second = self.first, self.second
+        if first.response.matrix is not None or first.pixels.same(second.pixels):
+            return self
+        return self.take(*common_rows(first.pixels, second.pixels))
+
+    def trimmed(self, lmax: int) -> Pair:
+        """The data of `first` that see the footprint of `second`, and those of `second` near them."""
+        first, second = self.first.response, self.second.response
+        reach = resolution(first, second, lmax)
+        rows = _rows_seeing(first, near(first.pixels, second.pixels, _OVERLAP * reach), 0.5)
+        if rows.size == 0:
+            return self.take(rows, rows)
+        kept = first.take(rows).pixels
+        return self.take(
+            rows, _rows_seeing(second, near(second.pixels, kept, _MARGIN * reach), 0.1)
+        )
+
+
+def equal_responses(first: Response, second: Response) -> bool:
+    """Whether both measure the same numbers, where they measure at all."""
+    if not first.same_smoothing(second):
+        return False
+    if first.matrix is None or second.matrix is None:
+        return first.matrix is second.matrix
+    if first.matrix.shape != second.matrix.shape or not first.pixels.same(second.pixels):
+        return False
+    return bool(abs(first.matrix - second.matrix).max() == 0)
+
+
+def resolution(first: Response, second: Response, lmax: int) -> float:
+    """The coarser of two resolutions, in radians."""
+    return max(first.resolution_arcmin * ARCMIN, second.resolution_arcmin * ARCMIN, np.pi / lmax)
+
+
+def overlap(first: Response, second: Response, lmax: int) -> bool:
+    """Whether the footprints meet. Merely touching is not enough where both are of cells."""
+    small, large = sorted((first.pixels, second.pixels), key=lambda pixels: pixels.size)
+    if small.area == 0 or large.area == 0:
+        return bool(near(small, large, _OVERLAP * resolution(first, second, lmax)).any())
+    ways = [(small, large)] if small.grid == large.grid else [(small, large), (large, small)]
+    return any((two.rows_at(block) >= 0).any() for one, two in ways for block in one.blocks())
+
+
+def near(pixels: Pixels, other: Pixels, radius: float) -> Mask:
+    """Which of `pixels` have their centre in `other`, or within about `radius` of one of its."""
+    from scipy.spatial import KDTree
+
+    if isinstance(other, HealpixPixels) and other.index is None:
+        return np.ones(pixels.size, bool)
+    found = other.rows_at(pixels) >= 0
+    if found.all():
+        return found
+    grid = HealpixPixels(nside=int(np.ceil(4 / radius)), frame="galactic")
+    tree = KDTree(_thinned(other, grid))
+    for rows in np.array_split(np.flatnonzero(~found), 1 + np.sum(~found) // 2**21):
+        vectors = pixels.take(rows).vectors()
+        found[rows] = np.isfinite(tree.query(vectors, distance_upper_bound=radius)[0])
+    return found
+
+
+def _thinned(pixels: Pixels, grid: HealpixPixels) -> Matrix:
+    """The centres of `pixels`; if they are many, just one for each cell of `grid`."""
+    if pixels.size <= 100_000:
+        return pixels.vectors()
+    parts = (block.vectors() for block in pixels.blocks())
+    return np.vstack([v[np.unique(grid.cells_at(v), return_index=True)[1]] for v in parts])
+
+
+def _rows_seeing(response: Response, wanted: Mask, share: float) -> Index:
+    """The data that have at least `share` of their weight on the `wanted` pixels."""
+    if response.matrix is None:
+        return np.flatnonzero(wanted)
+    weights = abs(response.matrix)
+    inside = weights @ wanted.astype(float)
+    return np.flatnonzero((inside > 0) & (inside >= share * (weights @ np.ones(wanted.size))))
+
+
+def sample_rows(size: int, count: int) -> Index:
+    """All of `size` rows, or about `count` of them, evenly spread with no regular step."""
+    if size <= count:
+        return np.arange(size)
+    jitter = np.arange(count) * (np.sqrt(5) - 1) / 2 % 1
+    return np.unique(((np.arange(count) + jitter) * (size / count)).astype(np.int64))
+
+
+def less_informative(first: Channel, second: Channel, cl: Vector) -> bool:
+    """Whether `first` says less than `second` about the sky that both see."""
+    if first.response.is_map and second.response.is_map:
+        one, two = (_information_per_area(channel, cl) for channel in (first, second))
+    else:
+        one = _information(Pair(first, second, None, Template()).trimmed(len(cl) - 1).first, cl)
+        two = _information(Pair(second, first, None, Template()).trimmed(len(cl) - 1).first, cl)
+    return first.name < second.name if np.isclose(one, two, rtol=1e-6, atol=0) else one < two
+
+
+def _information_per_area(channel: Channel, cl: Vector) -> float:
+    """The sum of ln(1 + S/N) over the modes of a whole sky that is observed like this map."""
+    area = channel.pixels.area
+    lmax = min(len(cl) - 1, int(np.sqrt(4 * np.pi / area)))
+    weight = np.mean(1 / channel.noise.diagonal()[sample_rows(channel.size, 10_000)]) / area
+    ratio = cl[: lmax + 1] * channel.response.window(lmax) ** 2 * weight
+    return float((2 * np.arange(lmax + 1) + 1) @ np.log1p(ratio))
+
+
+def _information(channel: Channel, cl: Vector) -> float:
+    """The sum of ln(1 + S/N) over a channel's modes, roughly, from a sample of its data."""
+    rows = sample_rows(channel.size, 500)
+    if rows.size == 0:
+        return 0.0
+    response, sigma = channel.response.take(rows), np.sqrt(channel.noise.diagonal()[rows])
+    values = linalg.eigvalsh(signal_covariance(response, response, cl) / np.outer(sigma, sigma))
+    return float(np.log1p(np.maximum(values, 0) * channel.size / rows.size).sum())
+
+
+def diagonal_cross(cross: AnyMatrix) -> Vector | None:
+    """The diagonal of a square N12 that has nothing else."""
+    if not sparse.issparse(cross):
+        return None
+    diagonal = cross.diagonal()
+    return diagonal if np.count_nonzero(diagonal) == cross.count_nonzero() else None

@@ -1,0 +1,151 @@
+"""The covariance of u - r v for every r, from explicit matrices."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from cmbmerge.arrays import Matrix, Vector
+from cmbmerge.consistency.null import Buster, Null
+from cmbmerge.consistency.tails import standardized
+from cmbmerge.consistency.weighting import Columns, Weighting, projected_moments
+
+_BATCH = 512  # columns that the template multiplies at once
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Pencil:
+    """K(r) = uu - r (uv + uv') + r^2 vv, with `offsets` projected out.
+
+    Each of the three is a matrix or its diagonal; `uv` is None if it is zero.
+    """
+
+    uu: Matrix
+    vv: Matrix
+    uv: Matrix | None = None
+    offsets: Matrix
+
+    def covariance(self, r: float) -> Matrix:
+        """K(r), as a new array."""
+        total = added(self.uu, r**2 * self.vv)
+        return total if self.uv is None else added(total, -r * (self.uv + self.uv.T))
+
+    def null(self, r: float) -> Null:
+        return Null(self.covariance(r), self.offsets, consume=True)
+
+    def solver(self, r: float) -> Null | _Rotated:
+        """Something whose `solve` is K(r)^-1, in O(n^2) for each new r where that is possible."""
+        return self.null(r) if self._diagonal is None else _Rotated(self._diagonal, r)
+
+    def scan(self, gains: Vector, u: Vector, v: Vector, template: Matrix) -> tuple[Vector, Vector]:
+        """nu and chi-square of u - r v for each r in `gains`."""
+        if self._diagonal is not None:
+            return self._diagonal.scan(gains, u, v, template)
+        nu, chi2 = np.transpose([Buster(self.null(r), template).measure(u - r * v) for r in gains])
+        return nu, chi2
+
+    @cached_property
+    def _diagonal(self) -> _Diagonal | None:
+        """The same pencil in a basis in which it is diagonal, if there is one."""
+        if all(part is None or part.ndim == 1 for part in (self.uu, self.uv, self.vv)):
+            return _Diagonal(self, None, Columns(self.offsets))
+        if self.uv is not None:
+            return None
+        ratio = diagonal_of(self.uu).sum() / max(diagonal_of(self.vv).sum(), 1e-300)
+        balance = min(ratio, 1.0)  # so that rounding in vv does not swamp a small uu
+        vv = np.diag(self.vv) if self.vv.ndim == 1 else self.vv
+        total = added(self.uu, balance * vv)
+        values, basis = linalg.eigh(vv.T, total.T, overwrite_b=True, check_finite=False)
+        values = np.maximum(values, 0)
+        rotated = Pencil(
+            uu=np.maximum(1 - balance * values, 1e-12), vv=values, offsets=basis.T @ self.offsets
+        )
+        return _Diagonal(rotated, basis, Columns(rotated.offsets))
+
+
+@dataclass(frozen=True, eq=False)
+class _Diagonal:
+    """A diagonal pencil for the data `basis`' z."""
+
+    pencil: Pencil
+    basis: Matrix | None
+    columns: Columns
+
+    def rotate(self, values: Matrix) -> Matrix:
+        return values if self.basis is None else self.basis.T @ values
+
+    def weighting(self, r: float) -> Weighting:
+        return Weighting(self.pencil.covariance(r), self.columns)
+
+    def scan(self, gains: Vector, u: Vector, v: Vector, template: Matrix) -> tuple[Vector, Vector]:
+        u, v = self.rotate(u), self.rotate(v)
+        template = self.rotate(self.rotate(template).T)
+        step = max(1, _BATCH // (self.columns.count + 1))
+        batches = (gains[start : start + step] for start in range(0, len(gains), step))
+        nu, chi2 = np.hstack([self._batch(batch, u, v, template) for batch in batches])
+        return nu, chi2
+
+    def _batch(self, gains: Vector, u: Vector, v: Vector, template: Matrix) -> Matrix:
+        """Several r in one pass over the template, which is what takes the time."""
+        weightings = [self.weighting(r) for r in gains]
+        weights = np.array([each.weights for each in weightings])
+        residuals = [each.residual(u - r * v) for each, r in zip(weightings, gains, strict=True)]
+        rows = weights[:, None] * np.array(
+            [
+                [residual, *(self.columns.basis @ each.mixing).T]
+                for each, residual in zip(weightings, residuals, strict=True)
+            ]
+        )
+        products = (rows.reshape(-1, len(u)) @ template).reshape(rows.shape)
+        forms = rows @ products.transpose(0, 2, 1)
+        traces, squares = weights @ np.diagonal(template), _squared_forms(template, weights)
+        outer = np.einsum("rki,rki,ri->r", products[:, 1:], products[:, 1:], weights)
+        moments = map(projected_moments, traces, squares, forms[:, 1:, 1:], outer)
+        nu = [standardized(q, *pair) for q, pair in zip(forms[:, 0, 0], moments, strict=True)]
+        return np.array([nu, np.sum(rows[:, 0] * residuals, axis=1)])
+
+
+@dataclass(frozen=True, eq=False)
+class _Rotated:
+    diagonal: _Diagonal
+    r: float
+
+    @cached_property
+    def _weighting(self) -> Weighting:
+        return self.diagonal.weighting(self.r)
+
+    def solve(self, values: Vector) -> Vector:
+        solved = self._weighting.solve(self.diagonal.rotate(values))
+        return solved if self.diagonal.basis is None else self.diagonal.basis @ solved
+
+
+def _squared_forms(template: Matrix, weights: Matrix) -> Vector:
+    """w' (S o S) w for each row w, from the lower triangle of S in blocks."""
+    total, height = np.zeros(len(weights)), 128
+    for start in range(0, len(template), height):
+        stop = start + height
+        block = np.square(template[start:stop, :stop])
+        block[:, start:] /= 2
+        total += 2 * np.sum((weights[:, :stop] @ block.T) * weights[:, start:stop], axis=1)
+    return total
+
+
+def diagonal_of(covariance: Matrix) -> Vector:
+    return covariance if covariance.ndim == 1 else np.diagonal(covariance)
+
+
+def added(first: Matrix, second: Matrix) -> Matrix:
+    """The sum, as a new array, of two matrices that may each be given as a diagonal."""
+    if first.ndim == second.ndim:
+        return first + second
+    total, diagonal = (first.copy(), second) if first.ndim == 2 else (second.copy(), first)
+    total[np.diag_indices_from(total)] += diagonal
+    return total
+
+
+def times(matrix: Matrix, values: Matrix) -> Matrix:
+    """The product of a matrix, which may be given as a diagonal, and `values`."""
+    return (values.T * matrix).T if matrix.ndim == 1 else matrix @ values

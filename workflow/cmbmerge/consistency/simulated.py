@@ -1,0 +1,347 @@
+"""The tests without matrices for any beams, grids and noise, against a simulated null.
+
+z = y1 - r R y2 is the solver's contrast, in which the CMB all but cancels. Data and simulations
+are weighted alike by M, roughly K^-1. A poor M costs power, but does not bias the test.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cmbmerge.arrays import Alm, Matrix, Vector
+from cmbmerge.consistency.coarse import Footprint
+from cmbmerge.consistency.difference import (
+    Difference,
+    NothingToTestError,
+    fault_amplitude,
+    null_test,
+)
+from cmbmerge.consistency.multipoles import patterns_of
+from cmbmerge.consistency.pair import Pair
+from cmbmerge.consistency.results import NullTest, Significance
+from cmbmerge.consistency.sky_filter import SkyFilter, shown
+from cmbmerge.consistency.tails import sampled_cumulants, sampled_significance, standardized
+from cmbmerge.model import harmonics
+from cmbmerge.model.channel import Correlation
+from cmbmerge.model.dataset import SkyMap
+from cmbmerge.model.offsets import project_out
+from cmbmerge.solvers.contrasts import Contrasts
+from cmbmerge.solvers.covariance import Covariance
+
+log = logging.getLogger(__name__)
+
+_SOLVED = 2_000_000  # numbers, above which M is the preconditioner alone
+_MAX_ITERATIONS = 1000
+
+
+def default_simulations(numbers: int) -> int:
+    """Fewer as the maps grow."""
+    if numbers <= _SOLVED:
+        return int(np.clip(8e6 / numbers, 16, 100))
+    return int(np.clip(2e8 / numbers, 8, 32))
+
+
+@dataclass(frozen=True, eq=False)
+class _Weighted:
+    """A vector z as the tests see it.
+
+    `solved` is M z. The squares of `cmb` and of `template` add up to q for those templates;
+    `cmb` is the harmonics of C^(1/2) A' M z as real numbers.
+    """
+
+    z: Vector
+    solved: Vector
+    cmb: Vector
+    template: Vector
+
+    def forms(self, other: _Weighted) -> Vector:
+        """q and chi-square, as bilinear forms."""
+        return np.array([self.template @ other.template, self.z @ other.solved])
+
+
+@dataclass(frozen=True, eq=False)
+class _Simulations:
+    """Rows of `cmb` and `template` for each; the rest are means.
+
+    `forms` is 3 x 2: q and chi-square of z with z, of z with n1 and of n1 with n1, where n1 is the
+    noise of the first channel. `bias` is that of the calibration's numerator at r = 1, for each l.
+    """
+
+    cmb: Matrix
+    template: Matrix
+    forms: Matrix
+    bias: Vector
+
+
+class SimulatedModel:
+    """The weighting and the simulated null, which do not depend on the data."""
+
+    def __init__(
+        self, pair: Pair, cl: Vector, simulations: int | None, seed: int, *, alone: bool = False
+    ) -> None:
+        self.pair, self.cl, self.alone, self._seed = pair, cl, alone, seed
+        first, second = pair.first, pair.second
+        if alone:
+            self.covariance = Covariance([first], 0 * cl)
+            self.contrasts = Contrasts.identity(self.covariance)
+        else:
+            link = Correlation(first=first.name, second=second.name, matrix=pair.cross)
+            self.covariance = Covariance([first, second], cl, [] if pair.cross is None else [link])
+            self.contrasts = Contrasts.between(self.covariance)
+        self.basis = self.contrasts.offset_basis()
+        self.dof = self.contrasts.size - self.basis.shape[1]
+        if self.dof <= 0:
+            raise NothingToTestError(f"No datum of {first.name} is left on {second.name}'s pixels.")
+        own = [link for link in self.contrasts.links if link.sign > 0]
+        self.own = Contrasts(self.covariance, self.contrasts.blocks, own)
+        self.count = simulations or default_simulations(self.covariance.size)
+        self.is_solved = self.covariance.size <= _SOLVED
+        self.lmax = self.covariance.limits[0]
+        self.degrees = np.repeat(harmonics.degrees(self.lmax), 2)
+
+    def observed(self, first: Vector | None = None, second: Vector | None = None) -> Difference:
+        """The difference of the pair's own data, or of others on the same rows."""
+        return SimulatedDifference(
+            self,
+            self.pair.first.data if first is None else first,
+            self.pair.second.data if second is None else second,
+        )
+
+    def stacked(self, first: Vector | None, second: Vector | None) -> Vector:
+        data = np.zeros(self.covariance.size)
+        for rows, part in zip(self.covariance.slices, (first, second), strict=False):
+            data[rows] = 0 if part is None else part
+        return data
+
+    def solve(self, z: Vector) -> Vector:
+        """M z, for z without offsets. The tolerance keeps the error of chi-square negligible."""
+        if not self.is_solved:
+            return project_out(self.contrasts.preconditioner.apply(z), self.basis)
+        tolerance = min(0.02, 0.1 * self.dof**-0.25)
+        solution = self.contrasts.solve(
+            z, self.basis, tolerance=tolerance, max_iterations=_MAX_ITERATIONS
+        )
+        return solution.values
+
+    def features(self, alm: Alm, window: Vector) -> Vector:
+        """Real numbers whose products add up to `harmonics.dot` of the filtered fields."""
+        values = harmonics.filtered(harmonics.resized(alm, self.lmax), window)
+        values[self.lmax + 1 :] *= np.sqrt(2)
+        return values.view(float)
+
+    def weigh(self, z: Vector) -> _Weighted:
+        z = project_out(z, self.basis)
+        solved, template = self.solve(z), self.pair.template
+        dual, window = self.own.adjoint(solved), self.covariance.windows[0]
+        alm = self.covariance.to_sky(dual, 0)
+        cmb = own = self.features(alm, np.sqrt(self.cl) * window)
+        if template.pattern is not None:
+            pattern = template.sampled(template.pattern, self.pair.first.response)
+            own = np.array([pattern @ dual[self.covariance.slices[0]]])
+        elif not template.is_cmb:
+            if template.foreground is not None and template.foreground.profile is not None:
+                alm = self.covariance.to_sky(dual, 0, template.foreground.profile)
+            own = self.features(alm, np.sqrt(template.spectrum(self.cl)) * window)
+        return _Weighted(z, solved, cmb, own)
+
+    @cached_property
+    def sky_filter(self) -> SkyFilter:
+        second = self.pair.second
+        area = second.pixels.area
+        noise = second.noise.stationary(area)
+        return SkyFilter(second.response, area, noise, patterns_of([second]), self.cl)
+
+    def sky_features(self, alm: Alm) -> Vector:
+        """Their product with `cmb` is t' M z, where t is the sky `alm` in the first channel."""
+        root = np.sqrt(self.cl)
+        return self.features(alm, np.divide(1, root, out=np.zeros_like(root), where=root > 0))
+
+    def per_multipole(self, products: Vector) -> Vector:
+        return np.bincount(self.degrees, products)
+
+    @cached_property
+    def modes(self) -> Vector:
+        """The number of modes at each l on the footprint of z."""
+        area = Footprint(self.contrasts.blocks[0].response.pixels).area
+        return (2 * np.arange(self.lmax + 1) + 1) * area / (4 * np.pi)
+
+    @cached_property
+    def simulations(self) -> _Simulations:
+        cmb = np.empty((self.count, self.degrees.size), np.float32)
+        others, forms, bias = [], [], np.zeros(self.lmax + 1)
+        for i in range(self.count):
+            log.info("Simulating the null hypothesis: %d of %d", i + 1, self.count)
+            cmb[i], own, rows, products = self._simulate(i)
+            others += [] if own is None else [own]
+            forms.append(rows)
+            bias += products / self.count
+        means = [np.mean([f[k] for f in forms if len(f) > k], axis=0) for k in range(len(forms[0]))]
+        return _Simulations(cmb, np.array(others) if others else cmb, np.array(means), bias)
+
+    def _simulate(self, index: int) -> tuple[Vector, Vector | None, list[Vector], Vector | float]:
+        rng, covariance = np.random.default_rng([self._seed, index]), self.covariance
+        data = covariance.draw_noise(rng)
+        splits = not self.alone and index < max(2, self.count // 4)
+        noise = self.own.apply(data) if splits else None
+        if not self.alone:
+            data += covariance.draw_sky(rng)[1]
+        sky = (
+            None
+            if self.alone
+            else self.sky_filter.apply(data[covariance.slices[1]], covariance.frame)
+        )
+        z = self.contrasts.apply(data)
+        del data
+        whole = self.weigh(z)
+        forms = [whole.forms(whole)]
+        if noise is not None:
+            part = self.weigh(noise)
+            forms += [whole.forms(part), part.forms(part)]
+        bias = 0.0 if sky is None else self.per_multipole(self.sky_features(sky) * whole.cmb)
+        own = None if whole.template is whole.cmb else whole.template.astype(np.float32)
+        return whole.cmb, own, forms, bias
+
+    @cached_property
+    def gram(self) -> Matrix:
+        gram = _gram(self.simulations.template, lambda columns: slice(None))
+        if not gram.any():
+            raise NothingToTestError("The template is zero on these data, offsets apart.")
+        return gram
+
+    def scale_gram(self, first: int, last: int) -> Matrix:
+        degrees = self.degrees
+        return _gram(self.simulations.cmb, lambda c: (degrees[c] >= first) & (degrees[c] <= last))
+
+    def growth(self, r: float) -> Vector:
+        """The null means of q and of chi-square at r, over those at r = 1."""
+        forms = self.simulations.forms
+        if r == 1:
+            return np.ones(2)
+        return np.array([r**2, 2 * r * (1 - r), (1 - r) ** 2]) @ forms / forms[0]
+
+
+def _gram(rows: Matrix, wanted: Callable[[slice], Vector | slice]) -> Matrix:
+    """The products of each two rows, over the `wanted` columns, in double precision."""
+    total = np.zeros((len(rows), len(rows)))
+    for start in range(0, rows.shape[1], 2**16):
+        columns = slice(start, start + 2**16)
+        block = rows[:, columns][:, wanted(columns)].astype(float)
+        total += block @ block.T
+    return total
+
+
+class SimulatedDifference(Difference):
+    """One realization of the data in a `SimulatedModel`. M stays that of r = 1 for every r."""
+
+    def __init__(self, model: SimulatedModel, first: Vector, second: Vector) -> None:
+        self.model, self._second = model, second
+        self.u = model.own.apply(model.stacked(first, None))
+        self.v = -model.contrasts.apply(model.stacked(None, second))
+        self.details = {"simulations": model.count}
+        if not model.alone:
+            self.details["predicted"] = model.pair.first.name
+
+    @cached_property
+    def _z(self) -> _Weighted:
+        return self.model.weigh(self.u - self.v)
+
+    @cached_property
+    def _v(self) -> _Weighted:
+        return self.model.weigh(self.v)
+
+    @cached_property
+    def _best(self) -> tuple[float, _Weighted]:
+        """Nearly the best r, and z there.
+
+        A loose solve is not linear, so z(r) is expanded about a point where it is small.
+        """
+        r, z = 1.0, self._z
+        for _ in range(4):
+            value, slope = self._score(r, r, z)
+            if abs(value) < 5 or not self.model.is_solved:
+                break
+            r += value / slope * np.sign(self._slope)
+            z = self.model.weigh(self.u - r * self.v)
+        return r, z
+
+    @property
+    def mean_nu(self) -> float:
+        mean, variance, _ = sampled_cumulants(self.model.gram)
+        return mean / np.sqrt(variance)
+
+    def _forms(self, r: float) -> Vector:
+        """q and chi-square of u - r v, each scaled to have the null mean that it has at r = 1."""
+        model = self.model
+        if r == 1:
+            forms = self._z.forms(self._z)
+        else:
+            powers = np.array([1, 2 * (self._best[0] - r), (self._best[0] - r) ** 2])
+            forms = powers @ self._expansion / model.growth(r)
+        if not model.is_solved:
+            forms[1] *= model.dof / model.simulations.forms[0, 1]
+        return forms
+
+    @cached_property
+    def _expansion(self) -> Matrix:
+        z, v = self._best[1], self._v
+        return np.array([z.forms(z), v.forms(z), v.forms(v)])
+
+    def test(self, r: float = 1.0) -> NullTest:
+        q, chi2 = self._forms(r)
+        return null_test(sampled_significance(q, self.model.gram), chi2, self.model.dof)
+
+    def scale(self, first: int, last: int) -> Significance:
+        gram = self.model.scale_gram(first, last)
+        if not gram.any():
+            raise NothingToTestError("The template is zero on these data.")
+        q = self.model.per_multipole(self._z.cmb**2)[first : last + 1].sum()
+        return sampled_significance(q, gram)
+
+    def scan(self, gains: Vector, centre: float) -> tuple[Vector, Vector]:
+        q, chi2 = np.transpose([self._forms(r) for r in gains])
+        return standardized(q, *sampled_cumulants(self.model.gram)[:2]), chi2
+
+    @cached_property
+    def _sky(self) -> tuple[Vector, float]:
+        """The features of t, the sky that y2 shows, and the variance of t' M z at r = 1."""
+        model, frame = self.model, self.model.covariance.frame
+        alm = model.sky_filter.apply(self._second, frame)
+        sky = model.own.apply(model.stacked(model.pair.first.response.apply(alm, frame), None))
+        weighted = model.solve(project_out(sky, model.basis))
+        variance = weighted @ model.contrasts.apply_covariance(weighted)
+        return model.sky_features(alm), float(variance)
+
+    @cached_property
+    def _slope(self) -> float:
+        return float(self._sky[0] @ self._v.cmb + self.model.simulations.bias.sum())
+
+    def _score(self, r: float, centre: float, z: _Weighted) -> tuple[float, float]:
+        """t is not independent of z here, so the mean of t' M z is taken from the simulations."""
+        model, (sky, variance) = self.model, self._sky
+        bias = model.simulations.bias
+        variance = variance * model.growth(r)[0] + r**2 * np.sum(bias**2 / model.modes)
+        spread = np.sqrt(variance * (1 + 1 / model.count))
+        excess = sky @ z.cmb - centre * bias.sum() - (r - centre) * self._slope
+        return float(excess / spread), abs(self._slope) / spread
+
+    def score(self, r: float) -> tuple[float, float]:
+        return self._score(r, *self._best)
+
+    def picture(self) -> SkyMap:
+        model = self.model
+        features = self._z.cmb
+        mean, variance, _ = sampled_cumulants(model.scale_gram(0, model.lmax))
+        amplitude = fault_amplitude(standardized(features @ features, mean, variance), variance)
+        ratio = (
+            sum(model.per_multipole(row**2) for row in model.simulations.cmb[:8]) / 8 / model.modes
+        )
+        alm = features.copy().view(complex)
+        alm[model.lmax + 1 :] /= np.sqrt(2)
+        gain = np.sqrt(model.cl[: model.lmax + 1]) * amplitude / (1 + amplitude * ratio)
+        response = replace(model.contrasts.blocks[0].response, matrix=None)
+        return shown(harmonics.filtered(alm, gain), response, model.covariance.frame)

@@ -1,0 +1,195 @@
+"""The usual slips behind a failed test: a wrong unit, pixel ordering or frame."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cmbmerge.arrays import Index, Matrix, Vector
+from cmbmerge.consistency.calibration import relative_error
+from cmbmerge.consistency.pair import resolution, sample_rows
+from cmbmerge.consistency.results import Calibration
+from cmbmerge.model.channel import Channel
+from cmbmerge.model.frames import FRAMES, Frame, rotate
+from cmbmerge.model.noise import SpectralNoise, WhiteNoise
+from cmbmerge.model.offsets import Offsets, orthonormal, project_out
+from cmbmerge.model.pixels import HealpixPixels, Points
+from cmbmerge.model.response import signal_covariance
+
+_UNIT_SLACK = 0.2  # in log10, between a measured gain and a power of 1000
+_SAMPLE = 400_000
+_FEWEST_CELLS = 20
+_HINT, _PROOF = 0.35, 0.85  # correlations that are worth a full test, and that need none
+
+
+@dataclass(frozen=True)
+class Slip:
+    """A diagnosis in words, and the channel at fault if that is clear."""
+
+    suspect: str | None
+    note: str
+
+
+def amplitudes(channel: Channel, cl: Vector) -> tuple[float, float]:
+    """The rms of a sample of the data, and that of their noise, over the rms of the CMB in them."""
+    sample = channel.take(sample_rows(channel.size, 400))
+    basis = orthonormal(sample.offset_columns())
+    basis = basis if 2 * basis.shape[1] < sample.size else basis[:, :0]
+    signal = signal_covariance(sample.response, sample.response, cl)
+    expected = max(np.trace(project_out(signal, basis)), 1e-300)
+    power = np.sum(project_out(sample.data, basis) ** 2)
+    return float(np.sqrt(power / expected)), float(
+        np.sqrt(sample.noise.diagonal().sum() / expected)
+    )
+
+
+def implausible_rms(channel: Channel, cl: Vector, detected: bool) -> Slip | None:
+    """Whether the data are far too weak for the CMB, or show a signal far too strong for it."""
+    total, noise = amplitudes(channel, cl)
+    if total < 0.02:
+        found = f"The rms of {channel.name} is {total:.1g} times that of the CMB alone."
+    elif detected and total > 200 and total > 1.02 * noise:
+        found = f"The rms of {channel.name} is {total:.3g} times that of the CMB."
+        found += " Bright foregrounds apart, that is implausible."
+    else:
+        return None
+    return Slip(channel.name, f"{found} It looks like a unit mistake (K, mK, uK): check `unit`.")
+
+
+def unit_slip(a: Channel, b: Channel, cl: Vector, calibration: Calibration) -> Slip | None:
+    """Whether the gain of a over b is near 1e3 or 1e6, either way."""
+    r = calibration.r
+    if r is None or r <= 0 or relative_error(calibration) > 0.4:
+        return None
+    power = round(np.log10(r) / 3) * 3
+    if power == 0 or abs(np.log10(r) - power) > _UNIT_SLACK + relative_error(calibration):
+        return None
+    suspect = max((a, b), key=lambda channel: abs(np.log(amplitudes(channel, cl)[0] + 1e-300)))
+    size = "large" if (power > 0) == (suspect is a) else "small"
+    return Slip(
+        suspect.name,
+        f"The gain of {a.name} over {b.name} is {r:.3g}. That is a unit mistake (K, mK, uK): "
+        f"{suspect.name} is 1e{abs(power)} times too {size}. Check its `unit`.",
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Reading:
+    """Another way to place a channel's data: `place` gives the new channel for some of them."""
+
+    channel: Channel
+    place: Callable[[Channel], Channel]
+    words: str
+    mend: str
+
+
+def misplacement(
+    a: Channel, b: Channel, lmax: int, agree: Callable[[Channel, Channel], bool]
+) -> Slip | None:
+    """Whether another ordering or frame of either map restores the agreement.
+
+    Each is tried on coarse copies of the maps. `agree`, the full test, settles doubtful cases.
+    """
+    if a.response.matrix is not None or b.response.matrix is not None:
+        return None
+    small = {channel: channel.take(sample_rows(channel.size, _SAMPLE)) for channel in (a, b)}
+    grid = _common_grid(small[a], small[b], lmax)
+    binned = {channel: _binned(small[channel], grid) for channel in (a, b)}
+    as_read = _likeness(binned[a], binned[b], grid)[0]
+    trials = []
+    for channel, other in ((a, b), (b, a)):
+        for reading in _readings(channel):
+            moved = _binned(reading.place(small[channel]), grid)
+            trials.append((*_likeness(moved, binned[other], grid), reading, other))
+    trials = [trial for trial in trials if trial[0] > max(_HINT, as_read + 0.15)]
+    # Scrambling the sound map matches the two as well, but averages their sky away.
+    trials.sort(key=lambda trial: -trial[1])
+    if not trials:
+        return None
+    likeness, covariance, best, other = trials[0]
+    proven = likeness > _PROOF and as_read < likeness - 0.3
+    if not (proven or agree(best.place(best.channel), other)):
+        return None
+    note = (
+        f"{best.channel.name} agrees with {other.name} if it is {best.words}: their correlation "
+        f"rises from {as_read:.2f} to {likeness:.2f}. {best.mend}."
+    )
+    rival = next((t[2] for t in trials[1:] if t[3] is not other and t[1] > 0.9 * covariance), None)
+    if rival is None:
+        return Slip(best.channel.name, note)
+    return Slip(None, f"{note} Or else {rival.channel.name} should be {rival.words}.")
+
+
+def _readings(channel: Channel) -> Iterator[_Reading]:
+    pixels = channel.pixels
+    for frame in FRAMES:
+        if frame != pixels.frame:
+            yield _Reading(
+                channel,
+                lambda c, frame=frame: _reframed(c, frame),  # type: ignore[misc]
+                f"read in the {frame} frame",
+                f"Try `frame: {frame}`",
+            )
+    if isinstance(pixels, HealpixPixels) and int(pixels.nside).bit_count() == 1:
+        for right, wrong, convert in (
+            ("nested", "ring", pixels.base.nest2ring),
+            ("ring", "nested", pixels.base.ring2nest),
+        ):
+            yield _Reading(
+                channel,
+                lambda c, convert=convert: _renumbered(c, convert(c.pixels.cells)),  # type: ignore[misc]
+                f"read as {right.upper()} in place of {wrong.upper()}",
+                f"Try `ordering: {right}`",
+            )
+
+
+def _reframed(channel: Channel, frame: Frame) -> Channel:
+    pixels, noise = replace(channel.pixels, frame=frame), channel.noise
+    if isinstance(pixels, Points):
+        coordinates = rotate(pixels.directions, "galactic", channel.pixels.frame)
+        pixels = replace(pixels, directions=rotate(coordinates, frame, "galactic"))
+    if isinstance(noise, SpectralNoise):
+        noise = replace(noise, pixels=pixels)
+    return replace(channel, response=replace(channel.response, pixels=pixels), noise=noise)
+
+
+def _renumbered(channel: Channel, cells: Index) -> Channel:
+    order = np.argsort(cells)
+    return replace(
+        channel,
+        data=channel.data[order],
+        response=replace(channel.response, pixels=replace(channel.pixels, index=cells[order])),
+        noise=WhiteNoise(channel.noise.diagonal()[order]),
+        offsets=Offsets(multipoles=channel.offsets.multipoles),
+    )
+
+
+def _common_grid(a: Channel, b: Channel, lmax: int) -> HealpixPixels:
+    """Cells wider than either beam and than several pixels, and at most a few thousand."""
+    pixel = np.sqrt(max(a.pixels.area, b.pixels.area))
+    side = max(resolution(a.response, b.response, lmax), 2 * pixel)
+    grid = HealpixPixels(nside=max(2, int(1.03 / side)), frame="galactic")
+    count = min(np.unique(grid.cells_at(channel.pixels.vectors())).size for channel in (a, b))
+    return replace(grid, nside=max(2, int(grid.nside * min(1, np.sqrt(3000 / count)))))
+
+
+def _binned(channel: Channel, grid: HealpixPixels) -> tuple[Index, Vector]:
+    """The cells of `grid` that hold data, and the mean in each."""
+    cells, labels = np.unique(grid.cells_at(channel.pixels.vectors()), return_inverse=True)
+    return cells, np.bincount(labels, channel.data) / np.bincount(labels)
+
+
+def _likeness(
+    first: tuple[Index, Vector], second: tuple[Index, Vector], grid: HealpixPixels
+) -> tuple[float, float]:
+    """The correlation and the covariance of two binned maps, monopole and dipole apart."""
+    cells, one, two = np.intersect1d(first[0], second[0], return_indices=True)
+    if cells.size < _FEWEST_CELLS:
+        return 0.0, 0.0
+    basis = orthonormal(np.column_stack([np.ones(cells.size), grid.base.pix2vec(cells)]))
+    values: Matrix = project_out(np.column_stack([first[1][one], second[1][two]]), basis)
+    products = values.T @ values / cells.size
+    scale = np.sqrt(products[0, 0] * products[1, 1])
+    return (float(products[0, 1] / scale) if scale else 0.0), float(products[0, 1])
