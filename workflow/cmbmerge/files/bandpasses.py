@@ -82,9 +82,10 @@ def _ghz_per_unit(table: Table, axis: int) -> float:
     if not unit and name_key(table.names[axis]) != "wavenumber":
         return 1.0
     if unit not in _TO_GHZ:
+        stated = table.units[axis] or "no stated unit"
         raise InputError(
-            f"{table.path}: column {table.title(axis)} is in {table.units[axis] or 'no stated unit'}"
-            ". Head it with [GHz], [MHz], [Hz], [THz] or [cm-1]."
+            f"{table.path}: column {table.title(axis)} is in {stated}. Head it with [GHz], [MHz], "
+            "[Hz], [THz] or [cm-1]."
         )
     if unit != "ghz":
         log.info(f"{table.path}: frequencies from {table.units[axis]} to GHz.")

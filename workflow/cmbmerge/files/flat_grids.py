@@ -46,7 +46,7 @@ def flat_pixels(file: FitsFile, number: int, overrides: Overrides) -> FlatPixels
     frame = overrides.settle_frame(file.path, stated)
     sky_cards.check_equinox(file.path, frame, cards)
     with file.reading():
-        header = _canonical(_wcs(cards, file), frame, shape[-1], file)
+        header = _canonical(_wcs(cards, file), frame, shape[-2:], file)
         return _on_sky(FlatPixels(header=header, shape=(shape[-2], shape[-1]), frame=frame), file)
 
 
@@ -56,7 +56,8 @@ def _wcs(cards: dict[str, Any], file: FitsFile) -> Any:
 
     kinds = {f"CTYPE{axis}": str(cards[f"CTYPE{axis}"]).upper().strip() for axis in (1, 2)}
     kind = kinds["CTYPE1"]
-    if len(kind) != 8 or kind[5:] in ("TPV", "TNX", "ZPX", "TAB") or "CPDIS1" in cards:
+    distorted = "CPDIS1" in cards or (kind.endswith("TAN") and "PV2_1" in cards)
+    if len(kind) != 8 or kind[5:] in ("TPV", "TNX", "ZPX", "TAB") or distorted:
         raise InputError(
             f"{file.path} has the axis type {kind}: no plain projection, or one with distortions. "
             "Only the standard projections, such as CAR, TAN and ZEA, are read."
@@ -64,8 +65,8 @@ def _wcs(cards: dict[str, Any], file: FitsFile) -> Any:
     numbers = {key: card_number(cards, key) for key in cards if _NUMBERS.fullmatch(key)}
     missing = [key for key, value in numbers.items() if value is None]
     missing += [key for key in ("CRPIX1", "CRPIX2", "CRVAL1", "CRVAL2") if key not in numbers]
-    if not any(key.startswith("CD") for key in numbers):
-        missing.append("CDELT1")
+    if not any(re.match(r"CD\d", key) for key in numbers):
+        missing += [key for key in ("CDELT1", "CDELT2") if key not in numbers]
     if missing:
         raise InputError(f"{file.path} has no number for {missing[0]}. Complete its WCS.")
     units = {key: str(cards[key]).lower() for key in ("CUNIT1", "CUNIT2") if key in cards}
@@ -79,29 +80,41 @@ def _rounded(value: float) -> float:
     """One number for all that differ only by the digits that a writer kept."""
     steps = round(value * _STEPS_PER_DEGREE)
     if abs(steps - value * _STEPS_PER_DEGREE) <= 1e-10 * max(abs(steps), 1):
-        return steps / _STEPS_PER_DEGREE  # exact, so that a row on a pole does not pass it
+        return steps / _STEPS_PER_DEGREE
     return float(f"{value:.13e}")
 
 
-def _canonical(wcs: Any, frame: Frame, width: int, file: FitsFile) -> str:
+def _canonical(wcs: Any, frame: Frame, shape: tuple[int, ...], file: FitsFile) -> str:
     from astropy.io import fits
 
     w, scale = wcs.wcs, wcs.pixel_scale_matrix
     aligned = np.abs(scale - np.diag(np.diag(scale))).max() < 1e-13 * np.abs(scale).max()
-    crpix, crval = w.crpix.copy(), w.crval.copy()
+    crpix, crval, step = (list(map(_rounded, part)) for part in (w.crpix, w.crval, np.diag(scale)))
     if aligned and w.ctype[0].endswith("CAR") and w.lng == 0 and crval[1] == 0:
-        crpix[0], crval[0] = _within_one_turn(crpix[0], crval[0], scale[0, 0], width, file)
+        crpix[0], crval[0] = _within_one_turn(crpix[0], crval[0], step[0], shape[1], file)
+        step = [
+            _not_past(180, step[0], crpix[0], shape[1]),
+            _not_past(90, step[1], crpix[1], shape[0]),
+        ]
     numbers = {"LONPOLE": w.lonpole, "LATPOLE": w.latpole}
     text = {"RADESYS": "ICRS"} if frame == "equatorial" else {}
     for i in (0, 1):
         text[f"CTYPE{i + 1}"] = _AXES[frame][i != w.lng] + w.ctype[i][4:]
         text[f"CUNIT{i + 1}"] = "deg"
         numbers |= {f"CRPIX{i + 1}": crpix[i], f"CRVAL{i + 1}": crval[i]}
-        numbers[f"CDELT{i + 1}"] = scale[i, i] if aligned else 1.0
         numbers |= {} if aligned else {f"PC{i + 1}_{j + 1}": scale[i, j] for j in (0, 1)}
     numbers |= {f"PV{axis}_{index}": value for axis, index, value in w.get_pv()}
-    cards = text | {key: _rounded(float(value)) for key, value in numbers.items()}
+    cards: dict[str, Any] = text | {key: _rounded(float(value)) for key, value in numbers.items()}
+    cards |= {f"CDELT{i + 1}": step[i] if aligned else 1.0 for i in (0, 1)}
     return fits.Header([("WCSAXES", 2), *sorted(cards.items())]).tostring()
+
+
+def _not_past(limit: float, step: float, crpix: float, length: int) -> float:
+    """A step that rounding cannot carry past a pole or the rim, where wcslib gives no position."""
+    reach = max(abs(crpix - 1), abs(length - crpix))
+    return (
+        float(np.copysign(limit / reach, step)) if abs(reach * abs(step) - limit) < 1e-8 else step
+    )
 
 
 def _within_one_turn(

@@ -56,7 +56,7 @@ def _default_plane(file: FitsFile, number: int) -> int:
     if math.prod(stack) != 3 or kind not in ("", "STOKES"):
         raise InputError(
             f"{file.path} is a stack of {math.prod(stack)} images. Choose one, counting from 0, "
-            "with `columns: {value: ...}`, or with `column:` beside a noise's or a mask's `file`."
+            "with `column:`."
         )
     log.info(f"{file.path}: taking the first of three planes, as I of I, Q and U.")
     return 0

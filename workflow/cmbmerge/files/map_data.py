@@ -18,7 +18,7 @@ from cmbmerge.model.pixels import Pixels
 log = logging.getLogger(__name__)
 
 UNSEEN = -1.6375e30
-_BLANK_BELOW = -1e20  # UNSEEN, also after a change of unit
+_BLANK_BELOW, _BLANK_ABOVE = -1e20, 1e29  # UNSEEN, also in another unit or squared
 
 
 class Layer(NamedTuple):
@@ -67,13 +67,10 @@ def blanked(raw: Vector, cards: Mapping[str, Any], place: str) -> Vector:
     """`raw` as float64, with NaN for UNSEEN, BAD_DATA and infinities. May overwrite `raw`."""
     with np.errstate(invalid="ignore"):
         values = raw.astype(float, copy=False)
-    blank = ~np.isfinite(values)
-    blank |= values < _BLANK_BELOW
+    blank = ~((values > _BLANK_BELOW) & (values < _BLANK_ABOVE))
     bad = card_number(cards, "BAD_DATA")
-    if bad is not None and bad > _BLANK_BELOW:
-        blank |= values == bad
-        if abs(bad) < 1e38:
-            blank |= values == float(np.float32(bad))
+    if bad is not None and _BLANK_BELOW < bad < _BLANK_ABOVE:
+        blank |= (values == bad) | (values == float(np.float32(bad)))
     if count := np.count_nonzero(blank):
         log.info(
             f"{place}: {count:,} of {values.size:,} values are blank, and count as unobserved."

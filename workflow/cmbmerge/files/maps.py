@@ -51,7 +51,7 @@ def read_map(
         return table_map(read_table(path, encoding=encoding, hdu=hdu), column, named, overrides)
     file = FitsFile(path)
     maps = map_hdus(file) if hdu is None else []
-    number = maps[0] if maps else file.choose(hdu)
+    number = maps[0] if maps else file.choose(hdu, "^MAP$")
     if len(maps) > 1:
         log.info(f"{path}: reading the first of the HDUs {file.listing(maps)}.")
     if is_flat(file, number):

@@ -38,18 +38,18 @@ def ell_column(table: Table) -> int | None:
     if named is not None or table.width == 1:
         return named
     first = table.column(0)
-    whole = bool(np.all(first == np.round(first))) and first.max() > 1
-    return 0 if whole and name_key(table.names[0]) not in _TEMPERATURE else None
+    return 0 if np.all(first == np.round(first)) and np.unique(first).size > 2 else None
 
 
 def choose_column(table: Table, column: Column | None, usual: tuple[str, ...]) -> int:
     """The column asked for, else one with a `usual` name, else the first after l."""
     if column is not None:
         return table.position(column)
-    named = table.find((*usual, *_TEMPERATURE))
-    if named is not None:
+    ell, named = ell_column(table), table.find((*usual, *_TEMPERATURE))
+    if (
+        named is not None and named != ell
+    ):  # a title of as many words as there are columns may name l so
         return named
-    ell = ell_column(table)
     position = 0 if ell is None else ell + 1
     if position == table.width:
         position = 0 if ell else table.position(position)
@@ -67,7 +67,7 @@ def by_multipole(table: Table, position: int) -> tuple[int, Vector]:
             f"{table.path} has {table.size:,} rows. A table needs one for each multipole: at "
             f"least 3, and at most {limits.MULTIPOLES:,}."
         )
-    ell, values = _multipoles(table, position), table.finite(position)
+    ell, values = _multipoles(table), table.finite(position)
     order = np.argsort(ell, kind="stable")
     ell, values = ell[order], values[order]
     gaps = np.flatnonzero(np.diff(ell) != 1)
@@ -86,11 +86,11 @@ def by_multipole(table: Table, position: int) -> tuple[int, Vector]:
     return int(ell[0]), values
 
 
-def _multipoles(table: Table, position: int) -> Index:
+def _multipoles(table: Table) -> Index:
     ell = ell_column(table)
     if ell is not None:
         return table.integers(ell)
-    if position and not table.cards and np.all(np.diff(table.column(0)) > 0):
+    if table.width > 1 and not table.cards and np.all(np.diff(table.column(0)) > 0):
         raise InputError(
             f"{table.path}: its first column is not whole multipoles. Give a row for every l; "
             "binned tables and profiles in angle are not read."

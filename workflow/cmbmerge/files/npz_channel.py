@@ -12,7 +12,6 @@ from cmbmerge.files import limits
 from cmbmerge.files.kinds import file_kind
 from cmbmerge.files.matrices import symmetrized
 from cmbmerge.files.numpy_files import npz_shapes, read_npz, real
-from cmbmerge.files.orderings import nested_to_ring
 from cmbmerge.files.sky_cards import Overrides, stated_frame
 from cmbmerge.model.pixels import HealpixPixels
 
@@ -24,14 +23,14 @@ _COO = ("response_data", "response_row", "response_col")
 class ResponseData:
     """y = A x + n in the file's own unit, with the columns of A in the order of `pixels`.
 
-    `noise` is n variances or an n x n covariance; None if the file has none. Data that are NaN,
-    and variances that are infinite, are kept for the caller to leave out.
+    `noise` is n variances or an n x n covariance. Data that are NaN, and variances that are
+    infinite, are kept for the caller to leave out.
     """
 
     path: Path
     y: Vector
     response: AnyMatrix
-    noise: Matrix | None
+    noise: Matrix
     pixels: HealpixPixels
     unit: str | None
 
@@ -41,20 +40,26 @@ def has_response(path: Path) -> bool:
     return file_kind(path) == "npz" and any(key.startswith("response") for key in npz_shapes(path))
 
 
+def stated_words(path: Path) -> dict[str, str]:
+    """The unit and frame, as far as the file states them."""
+    return {key: _word(path, key) for key in ("unit", "frame") if key in npz_shapes(path)}
+
+
 def read_npz_channel(
-    path: str | Path, *, frame: str | None = None, ordering: str | None = None
+    path: str | Path, *, frame: str | None = None, default_frame: str | None = None
 ) -> ResponseData:
-    """Read y, response, noise, pixels and nside; and unit, frame and ordering if they are there.
+    """Read y, response, noise, pixels and nside; and unit and frame if they are there.
 
     A sparse response is response_data with response_indices and response_indptr (CSR), or with
     response_row and response_col (COO, where repeated entries add up).
     """
     path = Path(path)
     shapes = _checked_shapes(path)
-    words = {key: _word(path, key) for key in ("unit", "frame", "ordering") if key in shapes}
-    overrides = Overrides(frame=frame, ordering=ordering, default_ordering="ring")
-    nested = overrides.settle_ordering(path, {"ORDERING": words.get("ordering")}) == "nested"
-    nside, cells = _cells(path, nested=nested)
+    words, overrides = stated_words(path), Overrides(frame=frame, default_frame=default_frame)
+    if "ordering" in shapes and _word(path, "ordering").lower() != "ring":
+        raise InputError(f"{path}: `pixels` must be RING numbers. Convert them with nest2ring.")
+    nside = int(_integers(path, "nside", 1, limits.NSIDE)[0])
+    cells = _integers(path, "pixels", 0, 12 * nside**2 - 1)
     order = np.argsort(cells)
     if np.any(np.diff(cells[order]) == 0):
         raise InputError(f"{path}: `pixels` has a duplicate. Add up their columns of the response.")
@@ -67,7 +72,7 @@ def read_npz_channel(
         path=path,
         y=y,
         response=response if np.all(np.diff(order) > 0) else response[:, order],
-        noise=_noise(path) if "noise" in shapes else None,
+        noise=_noise(path),
         pixels=HealpixPixels(nside=nside, frame=own_frame, index=cells[order]),
         unit=words.get("unit"),
     )
@@ -78,7 +83,7 @@ def _checked_shapes(path: Path) -> dict[str, tuple[int, ...]]:
     if file_kind(path) != "npz":
         raise InputError(f"{path} is not an .npz file. Write it with numpy.savez.")
     shapes = npz_shapes(path)
-    missing = [key for key in ("y", "pixels", "nside") if key not in shapes]
+    missing = [key for key in ("y", "noise", "pixels", "nside") if key not in shapes]
     if not any(set(keys) <= set(shapes) for keys in (["response"], _CSR, _COO)):
         missing.append(f"response (or, if sparse, {', '.join(_CSR)})")
     if missing:
@@ -123,12 +128,6 @@ def _word(path: Path, key: str) -> str:
         raise InputError(f"{path}: `{key}` must be one word of text.")
     word = values.item()
     return word.decode("ascii", "replace") if isinstance(word, bytes) else word
-
-
-def _cells(path: Path, *, nested: bool) -> tuple[int, Index]:
-    nside = int(_integers(path, "nside", 1, limits.NSIDE)[0])
-    cells = _integers(path, "pixels", 0, 12 * nside**2 - 1)
-    return nside, nested_to_ring(cells, nside, path) if nested else cells
 
 
 def _sparse(path: Path, shapes: dict[str, tuple[int, ...]]) -> AnyMatrix:

@@ -48,7 +48,7 @@ def table_map(
 ) -> MapData:
     """The map in `column` of a table whose positions are in `columns`, or have usual names."""
     where = position_columns(table, columns)
-    main = value_column(table, columns.get("value") if column is None else column, where)
+    main = _value_column(table, columns.get("value") if column is None else column, where)
     frame = overrides.settle_frame(table.path, table_frame(table, where))
     sky_cards.check_equinox(table.path, frame, table.cards)
     if "pixel" in where or not where:
@@ -113,20 +113,23 @@ def position_columns(table: Table, columns: Mapping[str, Column]) -> dict[str, i
     return {}
 
 
-def value_column(table: Table, column: Column | None, where: Mapping[str, int]) -> int:
-    """The column asked for, else the one named as a temperature, else the only one left."""
-    if column is not None:
-        return table.position(column)
+def usual_value_column(table: Table, where: Mapping[str, int]) -> int | None:
+    """The column that is named as a temperature, else the only one that could be the map."""
     others = [i for i in range(table.width) if i not in where.values()]
     usual = table.find(_VALUE)
-    if usual is not None and usual in others:
+    if usual in others:
         return usual
     others = [i for i in others if name_key(table.names[i]) not in HITS] or others
-    if len(others) == 1 or (others and name_key(table.names[others[0]]) == "column0"):
-        return others[0]
+    return others[0] if len(others) == 1 else None
+
+
+def _value_column(table: Table, column: Column | None, where: Mapping[str, int]) -> int:
+    position = usual_value_column(table, where) if column is None else table.position(column)
+    if position is not None:
+        return position
     raise InputError(
         f"{table.path} has {table.listing()}, and does not say which is the map. Name it with "
-        "`columns: {value: ...}`, or with `column:` beside a mask's or a template's `file`."
+        "`column:`, or with `columns: {value: ...}`."
     )
 
 
@@ -236,11 +239,14 @@ def _refuse_repeats(table: Table, order: Index, repeated: Mask) -> None:
         )
 
 
+def directions(table: Table, where: Mapping[str, int], frame: Frame) -> Matrix:
+    """The Galactic unit vector of each row, from lon and lat or from x, y and z in `frame`."""
+    return (_from_angles if "lon" in where else _from_xyz)(table, where, frame)
+
+
 def _placed(table: Table, where: Mapping[str, int], frame: Frame, nside: int | None) -> _Layout:
     """Rows with directions: centres of HEALPix pixels if there is an nside, else loose points."""
-    vectors = (
-        _from_angles(table, where, frame) if "lon" in where else _from_xyz(table, where, frame)
-    )
+    vectors = directions(table, where, frame)
     if nside is None and "NSIDE" not in table.cards:
         rounded = vectors.round(9)
         order = np.lexsort(rounded.T)  # so that the order of the rows does not matter

@@ -63,7 +63,15 @@ def _decode(content: bytes, path: Path, encoding: str | None) -> str:
         f"{path}, line {line} is not UTF-8, and is read as Windows-1252. Numbers are the same in "
         "every code page; if a name comes out wrong, save the file as UTF-8."
     )
-    return content.decode("cp1252", errors="replace")
+    return "\n".join(_decode_line(line) for line in content.split(b"\n"))
+
+
+def _decode_line(line: bytes) -> str:
+    """Line by line, because a file that two editors have touched may be in both encodings."""
+    try:
+        return line.decode("utf-8")
+    except UnicodeDecodeError:
+        return line.decode("cp1252", errors="replace")
 
 
 def _unmarked(content: bytes) -> str:

@@ -20,9 +20,10 @@ from cmbmerge.files.units import stated_unit
 
 log = logging.getLogger(__name__)
 
-_COMMENT = re.compile(r'\s*"?(#(?!N/A)|%|!|//)+')
-_EMPTY = re.compile(r'[\s,;|"]*$|[\s,;|+:]*[-=_*]{3}[-=_*\s,;|+:]*$')  # or a ruled line
-_REMARK = re.compile(r"\s#(?!N/A).*")
+_HASH = r"#(?!N/A|[A-Z/0]{3,}[!?])"  # but not a spreadsheet's #N/A or #DIV/0!
+_COMMENT = re.compile(rf'\s*"?({_HASH}|%|!|//)+')
+_REMARK = re.compile(rf"\s{_HASH}.*")
+_EMPTY = re.compile(r'[\s,;|"]*$|[\s,;|+:]*[-=_*]{3}[-=_*\s,;|+:]*$|```')  # or a rule, or a fence
 _QUOTED = re.compile(r'"[^"]*"')
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 _WITH_UNIT = re.compile(r"(.*?)\s*(?:\[([^\]]*)\]|\(([^)]*)\))")
@@ -70,6 +71,8 @@ def read_text_table(path: Path, *, encoding: str | None = None) -> Table:
 
 def _lines(path: Path, encoding: str | None) -> list[str]:
     text = read_text(path, encoding=encoding)
+    if not text.isascii():  # a fixed space between thousands must not part two cells
+        text = re.sub(r"(?<=\d)[\xa0\u202f](?=\d{3}(?![\d.]))", "'", text)
     for lookalike, plain in _LOOKALIKES.items():
         text = text.replace(lookalike, plain)
     lines = text.split("\n")
@@ -127,15 +130,21 @@ def _first_row(cells_of: Callable[[int], list[str]], count: int, numeric: list[b
     """Where the data start. Damaged rows at the top count as data, so that they are reported."""
 
     def sound(cells: list[str]) -> bool:
-        if len(cells) != len(numeric) or not any(map(is_number, cells)):
+        if len(cells) != len(numeric) or not any(cell.strip("-") for cell in cells):
             return False
-        return all(is_number(c) or is_blank(c) for c, n in zip(cells, numeric, strict=True) if n)
+        values = [cell for cell, is_value in zip(cells, numeric, strict=True) if is_value]
+        return any(values) and all(is_number(cell) or is_blank(cell) for cell in values)
 
     def damaged(cells: list[str]) -> bool:
         numbers = [cell for cell in cells if is_number(cell)]
         if cells and re.match(r"[-+.]?\d", cells[0]) and (numbers or len(numeric) == 1):
             return len(cells) == len(numeric) or 2 * len(numbers) >= len(cells)
-        return len(cells) == len(numeric) and not all(cell.isdecimal() for cell in numbers)
+        if len(cells) != len(numeric):
+            return False
+        only_labels = not any(
+            cell for cell, is_value in zip(cells, numeric, strict=True) if is_value
+        )
+        return only_labels or not all(cell.isdecimal() for cell in numbers)
 
     start = next((i for i in range(count) if sound(cells_of(i))), 0)
     while start and damaged(cells_of(start - 1)):
@@ -157,7 +166,7 @@ def _header(
         earlier = [n for n in filled if n < number]
         names = earlier and _header_cells(bare[earlier[-1]], delimiter, (len(cells),))
         units = [cell.strip("[]()") for cell in cells]
-        if names and any(map(_is_unit, units)) and all(_is_unit(u) or is_blank(u) for u in units):
+        if names and (all(map(is_blank, units)) or _mostly_units(units)):
             return list(names), [None if is_blank(unit) else unit for unit in units]
         pairs = [_name_and_unit(cell) for cell in cells]
         return [name for name, _ in pairs], [unit for _, unit in pairs]
@@ -174,6 +183,11 @@ def _header_cells(line: str, delimiter: str | None, widths: tuple[int, ...]) -> 
     return None
 
 
+def _mostly_units(cells: list[str]) -> bool:
+    filled = [cell for cell in cells if not is_blank(cell)]
+    return 2 * sum(map(_is_unit, filled)) > len(filled)
+
+
 def _is_unit(text: str) -> bool:
     return text.lower() in _OTHER_UNITS or stated_unit(text) is not None
 
@@ -188,10 +202,8 @@ def _name_and_unit(cell: str) -> tuple[str, str | None]:
 
 def _clean_numbers(body: list[str], delimiter: str | None) -> Matrix | None:
     """The whole table at the speed of C, if it holds nothing but plain numbers."""
-    if any("#N/A" in line for line in body):
-        return None
     try:
-        return np.loadtxt(body, delimiter=delimiter, ndmin=2)
+        return np.loadtxt(body, delimiter=delimiter, ndmin=2, comments=None)
     except ValueError:
         return None
 
