@@ -1,0 +1,74 @@
+"""Where each channel looks, and how deeply."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib import colormaps, ticker
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+
+from cmbmerge.arrays import Mask, Matrix
+from cmbmerge.figures import sky, style
+from cmbmerge.figures.views import WholeSky, sampled_vectors
+from cmbmerge.model.channel import Channel
+from cmbmerge.model.pixels import Pixels
+
+_COLUMNS = 3
+_SMALL = 60  # pixels of the overview: a footprint that fills fewer gets a ring
+
+
+def draw_footprints(stem: Path, channels: Mapping[str, Channel], shown: Sequence[str]) -> None:
+    """All `channels` on the whole sky, and a panel for those `shown`. Each is read once."""
+    caption = (
+        "First, how many channels see each part of the sky; a ring marks a small patch. Then each "
+        "channel's noise per pixel after its cuts, or where it points if it is not a map. "
+        "Grey is unobserved or cut."
+    )
+    if len(shown) < len(channels):
+        caption += f" Only the {len(shown)} of {len(channels)} with the worst pairs have a panel."
+    columns = min(_COLUMNS, len(shown) + 1)
+    rows = len(shown) // columns + 1
+    view = WholeSky("galactic")
+    raster = view.raster(sky.IMAGE_WIDTH)
+    count, rings = np.zeros(raster.shape[:2]), []
+    with style.drawing(stem, height=2.05 * rows, title="Footprints", caption=caption) as figure:
+        overview = figure.add_subplot(rows, columns, 1)
+        for name in channels:
+            channel = channels[name]
+            covered = _covered(view, raster, channel.pixels)
+            count += covered
+            if covered.sum() < _SMALL:
+                rings.append(sampled_vectors(channel.pixels)[0])
+            if name in shown:
+                _plot_depth(figure.add_subplot(rows, columns, shown.index(name) + 2), name, channel)
+        _plot_overview(overview, view, count, np.isfinite(raster[..., 0]))
+        if rings:
+            x, y = view.project(np.array(rings))
+            overview.scatter(x, y, 110, facecolors="none", edgecolors=style.VERMILION)
+
+
+def _covered(view: WholeSky, raster: Matrix, pixels: Pixels) -> Mask:
+    """The image's pixels that lie in the footprint, or that hold one of its points."""
+    covered = sky.rows_in(raster, pixels) >= 0
+    if covered.sum() < _SMALL:
+        (left, right, bottom, top), (x, y) = view.extent, view.project(sampled_vectors(pixels))
+        covered |= np.histogram2d(y, x, covered.shape, [[bottom, top], [left, right]])[0] > 0
+    return covered
+
+
+def _plot_overview(axes: Axes, view: WholeSky, count: Matrix, on_sphere: Mask) -> None:
+    most = max(int(count.max()), 1)
+    cmap, norm = colormaps["cividis"].resampled(most), Normalize(0.5, most + 0.5)
+    sky.show_image(axes, view, np.where(count > 0, count, np.nan), on_sphere, cmap=cmap, norm=norm)
+    bar = sky.colour_bar(axes, "channels", cmap=cmap, norm=norm)
+    bar.locator = ticker.MaxNLocator(5, integer=True, min_n_ticks=1)
+    axes.set_title("All channels")
+
+
+def _plot_depth(axes: Axes, name: str, channel: Channel) -> None:
+    sigma = np.sqrt(channel.noise.diagonal()) if channel.response.matrix is None else None
+    sky.plot_map(axes, channel.pixels, sigma, label=f"noise [{style.MICROKELVIN}]", signed=False)
+    axes.set_title(style.plain(name))

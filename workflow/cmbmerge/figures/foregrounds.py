@@ -1,0 +1,91 @@
+"""How the bands were weighted, how well the foreground model fits, and the foregrounds' maps."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from cmbmerge.figures import style
+from cmbmerge.figures.selection import MOST_BANDS, MOST_FOREGROUNDS, Json
+from cmbmerge.figures.sky import plot_map
+from cmbmerge.figures.style import ELL
+from cmbmerge.model.dataset import SkyMap
+
+
+def draw_fit(stem: Path, assessment: Json) -> None:
+    """The weights and the goodness of fit in assessment.json; of the worst bands, if many."""
+    weights, goodness = assessment["weights"], assessment["goodness"]
+    bands = list(dict.fromkeys([*weights["bands"], *goodness]))
+    worst = sorted(
+        bands, key=lambda band: -max((abs(b["sigma"]) for b in goodness.get(band, ())), default=0)
+    )
+    shown = [band for band in bands if band in worst[:MOST_BANDS]]
+    caption = (
+        "Left: each band's weight in the CMB map, at a typical place. The weights sum to 1, and "
+        "negative ones subtract foregrounds. Right: the power left in each band once the CMB is "
+        "taken out, over what the model of noise and foregrounds expects. It should be 1 within "
+        "its error bars; where it is well above, SIGMA is too small."
+    )
+    if len(shown) < len(bands):
+        caption += f" Shown are the {len(shown)} of {len(bands)} bands that fit worst."
+    with style.drawing(stem, title="Weights and goodness of fit", caption=caption) as figure:
+        left, right = figure.subplots(1, 2)
+        _plot_weights(left, weights, shown)
+        _plot_goodness(right, goodness, shown)
+        labels = [style.plain(band, 16) for band in shown]
+        figure.legend(left.lines[: len(shown)], labels, loc="outside right upper", title="band")
+
+
+def draw_components(stem: Path, maps: Mapping[str, SkyMap]) -> None:
+    """The estimated map of each foreground."""
+    names = list(maps)[:MOST_FOREGROUNDS]
+    caption = (
+        "Wiener estimates of the foregrounds, in CMB temperature. Components with similar spectra "
+        "are hard to tell apart, so their sum is better known than each."
+    )
+    if len(names) < len(maps):
+        caption += f" Shown are the first {len(names)} of {len(maps)}."
+    columns = min(len(names), 3)
+    rows = -(-len(names) // columns)
+    size = style.WIDTH * columns / 3, 2.05 * rows
+    with style.drawing(stem, *size, title="Foreground maps", caption=caption) as figure:
+        for place, name in enumerate(names, 1):
+            axes, sky = figure.add_subplot(rows, columns, place), maps[name]
+            plot_map(axes, sky.response.pixels, sky.values)
+            axes.set_title(f"{style.plain(name, 20)} at {sky.details['frequency_ghz']:g} GHz")
+
+
+def _plot_weights(axes: Axes, weights: Json, bands: list[str]) -> None:
+    ell = weights["ell"]
+    for number, band in enumerate(bands):
+        axes.plot(ell, weights["bands"].get(band, np.zeros(len(ell))), **style.line(number))
+    axes.axhline(0, color=style.GREY, linewidth=0.6)
+    axes.set(xscale="log", title="Weights", xlabel=f"multipole {ELL}", ylabel="weight")
+    style.plain_ticks(axes.xaxis)
+
+
+def _plot_goodness(axes: Axes, goodness: Json, bands: list[str]) -> None:
+    if not any(goodness.values()):
+        style.say(axes, "The goodness of fit could not be measured.")
+        return
+    for number, band in enumerate(bands):
+        low, high, ratio, error = (
+            np.array([entry[key] for entry in goodness.get(band, ())], float)
+            for key in ("lmin", "lmax", "ratio", "error")
+        )
+        share = 0.35 + 0.3 * (number + 0.5) / len(bands)  # apart, so that no bar hides another
+        ell = np.maximum(low, 1) ** (1 - share) * (high + 1) ** share
+        axes.errorbar(ell, ratio, error, marker="o", markersize=3, lw=1, **style.line(number))
+    axes.axhline(1, color=style.GREY, linewidth=0.6)
+    axes.set(xscale="log", title="Goodness of fit", xlabel=f"multipole {ELL}")
+    axes.set_ylabel("residual power / expected")
+    style.plain_ticks(axes.xaxis)
+    if axes.get_ylim()[1] > 10:
+        ratios = [entry["ratio"] for band in bands for entry in goodness.get(band, ())]
+        axes.set(yscale="log", ylim=(np.clip(min(ratios) / 2, 0.01, 0.5), 2 * max(*ratios, 5)))
+        style.plain_ticks(axes.yaxis)
+    else:
+        axes.set_ylim(0, max(2, axes.get_ylim()[1]))

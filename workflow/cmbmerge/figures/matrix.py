@@ -1,0 +1,78 @@
+"""The verdict on every pair, as a matrix of the channels."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+from matplotlib.patches import Patch
+
+from cmbmerge.figures import style
+from cmbmerge.figures.selection import MOST_IN_MATRIX, Json, verdict_of, worst_channels
+
+_COLOURS = {
+    "consistent": "#bfe0f5",
+    "inconsistent": style.VERMILION,
+    "differs across bands": "#f7d48a",
+    "cannot be compared": "#a8a8a8",
+}
+_UNTESTED = "#f5f5f5"
+_MOST_NUMBERED = 16
+
+
+def draw_matrix(stem: Path, summary: Json) -> None:
+    """The matrix of the channels in consistency.json; of the worst, if they are many."""
+    names, count = worst_channels(summary, MOST_IN_MATRIX), len(summary["channels"])
+    caption = "The significance of each pair's difference, in Gaussian standard deviations."
+    if len(names) > _MOST_NUMBERED:
+        caption = "The verdict on each pair, with the significance of those that fail."
+    caption += " A faulty channel shows as a row and a column of failures."
+    if len(names) < count:
+        caption += f" Shown are the {len(names)} of {count} channels with the worst pairs."
+    longest = max(len(style.plain(name)) for name in names)
+    side = float(np.clip(0.45 * len(names), 1.6, 7)) + 0.07 * longest + 0.3
+    with style.drawing(stem, side + 1.9, side, title="All pairs", caption=caption) as figure:
+        axes = figure.subplots()
+        used = _plot_cells(axes, names, summary["pairs"])
+        labels = [style.plain(name) for name in names]
+        axes.set_xticks(range(len(names)), labels, rotation=90)
+        axes.set_yticks(range(len(names)), labels)
+        axes.tick_params(length=0)
+        axes.spines[:].set_visible(False)
+        keys = {**{k: v for k, v in _COLOURS.items() if k in used}, "not tested": _UNTESTED}
+        handles = [Patch(facecolor=c, edgecolor=style.UNOBSERVED, label=k) for k, c in keys.items()]
+        figure.legend(handles=handles, loc="outside right upper")
+
+
+def _plot_cells(axes: Axes, names: list[str], pairs: list[Json]) -> set[str]:
+    """Colour and number the cells, and return the verdicts that occur."""
+    place, roomy = {name: i for i, name in enumerate(names)}, len(names) <= _MOST_NUMBERED
+    shown = [pair for pair in pairs if pair["a"] in place and pair["b"] in place]
+    image = np.tile(to_rgb(_UNTESTED), (len(names), len(names), 1))
+    image[np.diag_indices(len(names))] = 1
+    for pair in shown:
+        i, j, failed = place[pair["a"]], place[pair["b"]], pair["consistent"] is False
+        image[i, j] = image[j, i] = to_rgb(_COLOURS[verdict_of(pair)])
+        for x, y in ((i, j), (j, i)) if roomy or failed else ():
+            axes.text(
+                *(x, y, _cell_text(pair["sigma"], roomy)),
+                ha="center",
+                va="center",
+                fontsize=8 if roomy else 5.5,
+                fontweight="bold" if failed and roomy else "normal",
+                in_layout=False,
+            )
+    edges = np.arange(len(names) + 1) - 0.5
+    axes.pcolormesh(edges, edges, image, edgecolors="white", linewidth=0.6)
+    axes.set(aspect="equal", ylim=(edges[-1], edges[0]))
+    return {verdict_of(pair) for pair in shown}
+
+
+def _cell_text(sigma: float | None, roomy: bool) -> str:
+    if sigma is None:
+        return "?"
+    if sigma > 99.5:
+        return ">99"
+    return f"{sigma:.{int(roomy and abs(sigma) < 10)}f}".replace("-", style.MINUS)

@@ -1,0 +1,108 @@
+"""One pair: the scan in r, the breakdown by scale, and the map of the difference."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+
+from cmbmerge.figures import style
+from cmbmerge.figures.selection import Json
+from cmbmerge.figures.sky import plot_map
+from cmbmerge.figures.style import CHI2, ELL, MINUS, NU, SIGMA
+from cmbmerge.model.dataset import SkyMap
+
+_LINEAR_UP_TO = 60  # standard deviations; beyond, an axis turns logarithmic above 3
+_CAPTION = (
+    f"Left: signal left in a {MINUS} r b, by the null-buster {NU} and by chi-square, in standard "
+    "deviations of each. Both fall to about 0 at the true gain if nothing else is wrong; the "
+    "shaded band is the gain's 68% interval. Middle: the significance at r = 1 in each range of "
+    f"multipoles. Right: a {MINUS} b, filtered to bring out what the test sees; grey is not "
+    "compared. The filter always leaves some noise, so read the map only if the test fails."
+)
+
+
+def draw_pair(stem: Path, pair: Json, difference: SkyMap | None) -> None:
+    """The figure of one tested entry of consistency.json's `pairs`."""
+    a, b = pair["a"], pair["b"]
+    with style.drawing(stem, height=2.7, title=f"{a} against {b}", caption=_CAPTION) as figure:
+        scan, scales, sky = figure.subplots(1, 3, width_ratios=(1.15, 0.95, 1.6))
+        plot_scan(scan, pair)
+        plot_scales(scales, pair)
+        scan.set_title("Does a gain mend it?" if not pair["consistent"] else "Relative gain")
+        scales.set_title("By angular scale")
+        sky.set_title(f"{style.plain(a, 20)} {MINUS} {style.plain(b, 20)}, filtered")
+        if difference is None:
+            style.say(sky, "This method makes no map of the difference.")
+        else:
+            plot_map(sky, difference.response.pixels, difference.values)
+
+
+def plot_scan(axes: Axes, pair: Json) -> None:
+    """nu(r) beside chi-square, both in standard deviations from their means under the null."""
+    if not pair["scan"]:
+        style.say(axes, "No scan in r was made.")
+        return
+    r, nu, chi2 = (np.array(pair["scan"][key], float) for key in ("r", "nu", "chi2"))
+    excess = (chi2 - pair["dof"]) / np.sqrt(2 * pair["dof"])
+    marker = "o" if r.size < 3 else ""
+    axes.plot(r, nu, marker=marker, label=f"null-buster {NU}", **style.line(0))
+    label = f"({CHI2} {MINUS} n) / \u221a(2n)"
+    axes.plot(r, excess, marker=marker, label=label, **style.line(1))
+    if r.min() > 0 and r.max() > 5 * r.min():
+        axes.set_xscale("log")
+        style.plain_ticks(axes.xaxis)
+    else:
+        axes.locator_params(axis="x", nbins=5)
+    _mark_gain(axes, pair)
+    _deviations_axis(axes, np.concatenate([nu, excess]), headroom=0.3)
+    axes.set_xlabel(f"r, the gain of {style.plain(pair['a'], 14)} / {style.plain(pair['b'], 14)}")
+    axes.set_ylabel("standard deviations")
+    axes.legend(loc="upper center", borderaxespad=0, labelspacing=0.2)
+
+
+def plot_scales(axes: Axes, pair: Json) -> None:
+    """The significance of the difference in each range of l."""
+    scales, threshold = pair["scales"], pair["threshold_sigma"]
+    if not scales:
+        style.say(axes, "No breakdown by scale.")
+        return
+    sigma = np.array([scale["sigma"] for scale in scales])
+    colours = [style.VERMILION if value >= threshold else style.SKY_BLUE for value in sigma]
+    errors = [scale["sigma_error"] for scale in scales]
+    places = np.arange(len(scales) + 1)
+    axes.bar(places[:-1] + 0.5, sigma, 0.9, color=colours, yerr=errors if any(errors) else None)
+    edges = [str(scale["lmin"]) for scale in scales] + [str(scales[-1]["lmax"])]
+    every = 1 + len(scales) // 8
+    axes.set_xticks(places[::every], edges[::every])
+    axes.axhline(threshold, color=style.INK, linewidth=0.9, linestyle=":", label="threshold")
+    _deviations_axis(axes, np.append(sigma, threshold), headroom=0.2)
+    axes.set(xlabel=f"multipole {ELL}", ylabel=f"significance [{SIGMA}]")
+    axes.legend(loc="upper right", borderaxespad=0)
+
+
+def _mark_gain(axes: Axes, pair: Json) -> None:
+    left, right = axes.get_xlim()
+    low, high = pair["calibration"]["low"], pair["calibration"]["high"]
+    if low is not None and high is not None:
+        axes.axvspan(low, high, ymax=0.8, color=style.SKY_BLUE, alpha=0.3, linewidth=0.5)
+    axes.axvline(1, ymax=0.8, color=style.GREY, linewidth=0.6)
+    axes.set_xlim(left, right)
+
+
+def _deviations_axis(axes: Axes, values: np.ndarray, headroom: float) -> None:
+    """A y axis that shows 0 and 3 clearly, however large `values` are, with room for a legend."""
+    axes.axhline(0, color=style.GREY, linewidth=0.6)
+    if values.max() > _LINEAR_UP_TO:
+        axes.set_yscale("symlog", linthresh=3, linscale=0.6)
+        decades = 10.0 ** np.arange(1, np.log10(values.max()) + 1)
+        small = [-3, 0, 3] if decades.size < 7 else [0]
+        axes.set_yticks([-10, *small, *decades[:: 1 + decades.size // 6]])
+        axes.yaxis.set_major_formatter(lambda y, _: f"{y:g}".replace("-", MINUS))
+        axes.yaxis.set_minor_locator(ticker.NullLocator())
+    scale = axes.yaxis.get_transform()
+    low, high = scale.transform(np.array([min(values.min(), -1), max(values.max(), 3)]))
+    limits = np.array([low - 0.05 * (high - low), high + headroom * (high - low)])
+    axes.set_ylim(*scale.inverted().transform(limits))

@@ -1,0 +1,202 @@
+"""The report's three answers in plain words, from consistency.json and the maps' summaries."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from cmbmerge.figures.selection import MERGED, Json, ranked_pairs, verdict_of
+from cmbmerge.report import wording
+from cmbmerge.report.wording import counted, listed, number
+
+_MOST_FAULTS = 12
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A `headline`, the sentences behind it, and whether it is good news."""
+
+    tone: Literal["good", "bad", "caution", "plain"]
+    headline: str
+    details: Sequence[str] = ()
+
+
+def agreement(summary: Json) -> Finding:
+    """Whether the data agree. What was not tested is never called consistent."""
+    tested = [pair for pair in summary["pairs"] if pair["consistent"] is not None]
+    failed = [pair for pair in tested if not pair["consistent"]]
+    details = [*_worst_pair(summary), *_gaps(summary), *_noise_levels(tested)]
+    if not tested:
+        return Finding("caution", "Not known: no two channels could be compared.", details)
+    if not failed:
+        all_of = "The one pair tested is" if len(tested) == 1 else f"All {len(tested):,} pairs are"
+        if _untested(summary):
+            return Finding("caution", f"Yes, where tested. {all_of} consistent.", details)
+        return Finding("good", f"Yes. {all_of} consistent.", details)
+    share = f"{len(failed):,} of {counted(len(tested), 'pair')}"
+    ending = "s" if len(failed) == 1 else ""
+    if summary["culprits"] or any(pair["same_band"] for pair in failed):
+        return Finding("bad", f"No. {share} disagree{ending}.", details)
+    headline = f"{share} differ{ending}, only across bands, where foregrounds differ too."
+    return Finding("caution", headline, details)
+
+
+def blame(summary: Json) -> Finding:
+    """Who is at fault, in one line."""
+    verdicts = {verdict_of(pair) for pair in summary["pairs"]}
+    if summary["culprits"]:
+        more = " Other failures have no clear culprit." if _unexplained(summary) else ""
+        return Finding("bad", f"Most likely {listed(summary['culprits'])}.{more}")
+    if "inconsistent" in verdicts:
+        return Finding("bad", "The tests cannot tell which channel of a failed pair it is.")
+    if "differs across bands" in verdicts:
+        return Finding("caution", "A difference across bands accuses no channel by itself.")
+    if "consistent" in verdicts:
+        return Finding("good", "No fault was found.")
+    return Finding("caution", "Not known, since nothing was compared.")
+
+
+def faults(summary: Json, maps: Mapping[str, Json]) -> list[Finding]:
+    """The case against each culprit, then the failures in a band that no culprit explains."""
+    pairs = ranked_pairs(summary)
+    found = [_case(name, pairs, maps) for name in summary["culprits"][:_MOST_FAULTS]]
+    open_cases = _unexplained(summary)
+    for pair in open_cases[: _MOST_FAULTS - len(found)]:
+        details = [
+            f"They differ at {_sigma(pair)}, and no third channel singles one out.",
+            *_symptoms(pair, pair["a"]),
+        ]
+        found.append(Finding("bad", f"{pair['a']} or {pair['b']}", details))
+    if more := len(summary["culprits"]) + len(open_cases) - len(found):
+        found.append(Finding("plain", f"{more:,} more are in consistency.json."))
+    return found
+
+
+def outcome(
+    summary: Json, maps: Mapping[str, Json], assessment: Json | None, failures: Sequence[str]
+) -> Finding:
+    """What combining gave, with every reason not to trust it."""
+    stopped = [band for band, gate in summary["bands"].items() if not gate["passed"]]
+    if MERGED not in maps:
+        done = [f"Finished: band {listed(maps)}."] if maps else []
+        if stopped and any(
+            summary["bands"][band]["message"] in "".join(failures) for band in stopped
+        ):
+            return Finding("bad", f"No CMB map: band {listed(stopped)} failed its test.", done)
+        if failures:
+            return Finding("bad", "No CMB map: the run stopped on an error.", done)
+        return Finding("plain", "No CMB map was made.", done)
+    sky = maps[MERGED]
+    if not sky["pixels"]:
+        return Finding("bad", "The data determine no pixel. Give a target with larger pixels.")
+    headline = (
+        f"A CMB map of {counted(sky['pixels'], 'pixel')} from "
+        f"{counted(len(sky['members']), 'channel')}, with a median error of "
+        f"{wording.amount(sky['median_sigma'])} \u00b5K."
+    )
+    doubts = list(assessment["warnings"]) if assessment else []
+    if stopped:
+        doubts.insert(
+            0,
+            f"Band {listed(stopped)} was combined although it failed its test: the map's errors "
+            "do not count that disagreement.",
+        )
+    return Finding("caution" if doubts else "good", headline, doubts)
+
+
+def _case(name: str, ranked: Sequence[Json], maps: Mapping[str, Json]) -> Finding:
+    own = [pair for pair in ranked if name in (pair["a"], pair["b"])]
+    failed = [pair for pair in own if pair["consistent"] is False]
+    passed = [_other(pair, name) for pair in own if pair["consistent"]]
+    rivals = listed(f"{_other(p, name)} ({_sigma(p)})" for p in failed)
+    details = [f"It disagrees with {rivals}."] if failed else []
+    if passed:
+        details.append(f"It passes against {listed(passed)}.")
+    details += _symptoms((failed or own)[0], name)
+    if holders := [product for product, sky in maps.items() if name in sky["members"]]:
+        details.append(f"It is in these maps all the same: {listed(holders)}.")
+    elif maps:
+        details.append("It is in none of the maps.")
+    return Finding("bad", name, details)
+
+
+def _symptoms(pair: Json, name: str) -> list[str]:
+    """How `name` differs from the other of `pair`: in gain, in scale, and by the tests' notes."""
+    other, calibration, found = _other(pair, name), pair["calibration"], []
+    if calibration["mends"]:
+        found.append(
+            f"A gain error explains it: {name} reads {wording.gain(pair, name)} times {other}, "
+            "and with that divided out the two agree."
+        )
+    elif calibration["sigma"] is not None:
+        found.append(
+            f"It is not just a gain error: at the best gain, {name} and {other} still differ at "
+            f"{_sigma(calibration)}."
+        )
+    scale = max(pair["scales"], key=lambda scale: scale["sigma"], default=None)
+    if scale and scale["sigma"] >= pair["threshold_sigma"]:
+        degrees = 360 / (scale["lmin"] + scale["lmax"])
+        found.append(
+            f"The difference is clearest at \u2113 = {scale['lmin']} to {scale['lmax']}, on "
+            f"scales of about {float(f'{degrees:.2g}'):g}\u00b0."
+        )
+    return [*found, *pair["notes"]]
+
+
+def _sigma(entry: Json) -> str:
+    return f"{number(entry['sigma'])}\u03c3"
+
+
+def _other(pair: Json, name: str) -> str:
+    return str(pair["b"] if name == pair["a"] else pair["a"])
+
+
+def _unexplained(summary: Json) -> list[Json]:
+    return [
+        pair
+        for pair in ranked_pairs(summary)
+        if verdict_of(pair) == "inconsistent"
+        and not {pair["a"], pair["b"]} & {*summary["culprits"]}
+    ]
+
+
+def _worst_pair(summary: Json) -> list[str]:
+    worst = summary["worst"]
+    if not worst:
+        return []
+    chance = worst["chance"]
+    luck = wording.probability(math.log10(chance)) if chance > 1e-99 else "practically nil"
+    among = f" among {worst['pairs_tested']:,} pairs" if worst["pairs_tested"] > 1 else ""
+    return [
+        f"The worst pair is {worst['a']} against {worst['b']}, at {_sigma(worst)}. "
+        f"The chance of one as bad by luck{among} is {luck}."
+    ]
+
+
+def _untested(summary: Json) -> list[str]:
+    pairs = [pair for pair in summary["pairs"] if pair["consistent"] is not None]
+    tested = {pair[side] for pair in pairs for side in "ab"}
+    return [name for name in summary["channels"] if name not in tested]
+
+
+def _gaps(summary: Json) -> list[str]:
+    gaps = []
+    if count := sum(pair["consistent"] is None for pair in summary["pairs"]):
+        gaps.append(f"{counted(count, 'pair')} could not be compared, which is not agreement.")
+    if untested := _untested(summary):
+        gaps.append(
+            f"Tested against no other channel: {listed(untested)}. Pairs are formed inside a "
+            "band; list any others under consistency.compare."
+        )
+    return gaps
+
+
+def _noise_levels(tested: Sequence[Json]) -> list[str]:
+    effects = {"too_high": "makes the test lenient", "too_low": "can fail good data"}
+    return [
+        f"Chi-square finds the stated noise {level.replace('_', ' ')}, which {effect}, in {names}."
+        for level, effect in effects.items()
+        if (names := listed(f"{p['a']} against {p['b']}" for p in tested if p["noise"] == level))
+    ]

@@ -1,0 +1,86 @@
+"""Filling the page's templates. Every value is escaped, so the user's text stays text."""
+
+from __future__ import annotations
+
+import platform
+from collections.abc import Mapping, Sequence
+from importlib import metadata
+from pathlib import Path
+
+import jinja2
+
+from cmbmerge.figures import selection
+from cmbmerge.figures.selection import Json
+from cmbmerge.files.atomic import write_text
+from cmbmerge.files.yaml_files import to_yaml
+from cmbmerge.report import findings, wording
+from cmbmerge.report.pictures import read_pictures
+
+MOST_ROWS = 200
+_PACKAGES = ("cmbmerge", "snakemake", "numpy", "scipy", "ducc0", "healpy", "astropy", "matplotlib")
+
+
+def write_report(
+    path: str | Path,
+    *,
+    summary: Json,
+    covariance: Json | None,
+    assessment: Json | None,
+    maps: Mapping[str, Json],
+    figures: Sequence[Path],
+    config: Json,
+    checksums: Mapping[str, str],
+    failures: Sequence[str] = (),
+) -> None:
+    """Write the page, with whatever a run finished.
+
+    `summary`, `covariance` and `assessment` are the JSON files of those names, the first being
+    consistency.json. `maps` has the members, pixels, median_sigma and details of each product.
+    `figures` are folders, and `failures` the messages of failed jobs.
+    """
+    drawn = selection.drawn_pairs(summary)
+    page = (
+        _templates()
+        .get_template("page.html")
+        .render(
+            summary=summary,
+            agreement=findings.agreement(summary),
+            blame=findings.blame(summary),
+            faults=findings.faults(summary, maps),
+            outcome=findings.outcome(summary, maps, assessment, failures),
+            pairs=selection.ranked_pairs(summary),
+            drawn=drawn,
+            anchors={(pair["a"], pair["b"]): name for name, pair in drawn.items()},
+            covariances=covariance["channels"] if covariance else {},
+            assessment=assessment,
+            maps={name: maps[name] for name in selection.merged_first(maps)},
+            pictures=read_pictures(figures),
+            config=to_yaml(dict(config)),
+            checksums=checksums,
+            versions=_versions(),
+            failures=failures,
+        )
+    )
+    write_text(page, path)
+
+
+def _templates() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.globals.update(say=wording, selection=selection, most_rows=MOST_ROWS)
+    return environment
+
+
+def _versions() -> dict[str, str]:
+    versions = {"Python": platform.python_version()}
+    for name in _PACKAGES:
+        try:
+            versions[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:  # a checkout runs without being installed
+            versions[name] = "not installed"
+    return versions
