@@ -69,6 +69,7 @@ def test_limits_hold_under_a_cap_on_memory_and_time(tmp_path):
         "long.yaml": (b"a: 1\n" * 300_000, "1 MiB"),
         "packed.yaml": (zeros, "1 MiB"),
         "packed.txt": (zeros, "1024 MiB"),
+        "lines.txt": (gzip.compress(b"\n" * 2**20) * 20, "20,000,000 lines"),
         "wide.txt": (b"1 " * 2**20, "line of over"),
         "huge.npy": (npy_header((10**6, 10**6)), "the limit"),
         "short.npy": (npy_header((4000, 4000)), "truncated"),
@@ -108,7 +109,7 @@ def test_random_damage_gives_no_other_error_than_a_message(tmp_path, rng, name):
     path = tmp_path / name
     whole = np.frombuffer(path.read_bytes(), np.uint8)
     telling, refused = np.flatnonzero((whole != 32) & (whole != 0)), 0
-    for _ in range(int(os.environ.get("CMBMERGE_DAMAGE_TRIALS", 30))):
+    for _ in range(30):
         damaged = whole.copy()
         damaged[rng.choice(telling, 2)] = rng.choice(list(b"019-. ,'\"AE\n\xff"), 2)
         path.write_bytes(damaged.tobytes())

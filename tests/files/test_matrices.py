@@ -77,7 +77,7 @@ def test_a_response_follows_its_pixels(tmp_path, rng, form):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"noise": None}, "needs noise"),
+        ({"y": None}, "needs y"),
         ({"frame": None}, "Add `frame:`"),
         ({"response": RESPONSE.T}, r"shape \(4, 3\)"),
         ({"response": CSR}, "pickled"),

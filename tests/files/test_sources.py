@@ -26,9 +26,8 @@ def url(tmp_path_factory, monkeypatch):
 
 
 def test_a_download_is_verified_and_kept(url, tmp_path):
-    path = fetch(url, SHA256.upper(), tmp_path / "data", download_dir=tmp_path / "cache")
+    path = fetch(url, SHA256.upper(), tmp_path / "cache")
     assert (path, path.read_bytes()) == (tmp_path / "cache" / "a beam.txt", CONTENT)
-    assert not (tmp_path / "data").exists()
 
 
 def test_a_failed_download_leaves_nothing(url, tmp_path):

@@ -24,6 +24,7 @@ FORMS = {
     "decimal commas, spaces": CLEAN.replace(".", ","),
     "decimal commas, tabs": CLEAN.replace(" ", "\t").replace(".", ","),
     "quoted commas": 'pixel,T,sigma\n0,"-78,5","60,25"\n5,"1234,5","0,002"\n7,"0,125",1250',
+    "commas in one column": CLEAN.replace("60.25", "60,25").replace("0.002", "0,002"),
     "fortran": CLEAN.replace("0.002", "2.0D-03").replace("1250", "1.25d+3"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
@@ -98,7 +99,9 @@ def test_blanks_labels_and_three_digit_exponents(tmp_path):
     ("content", "message"),
     [
         ("a;b\n1;1,234\n2;2,500\n", "line 2: '1,234' is ambiguous"),
-        ("a;b\n1.5;2\n2;2,5\n", "line 3: '2,5' is ambiguous"),
+        ("a;b\n1.5;2\n2;2,500\n", "line 3: '2,500' is ambiguous"),
+        ("a;b\n1,5;2\n2;2.500\n", "line 3: '2.500' is ambiguous"),
+        ("a;b\n1,5;2\n2.5;2.500\n", "line 3: '2.500' is ambiguous"),
         ("a;b\n1;2\n2;1.234,5\n", "line 3: '1.234,5' is not a number"),
         ("a b\n1 1\xa0234\n2 2\xa0500\n3 4\n", "line 2: .* is not a number"),
         ("1 2x\n2 3\n3 4\n", "line 1: '2x' is not a number"),
@@ -141,3 +144,6 @@ def test_a_folder_or_a_missing_file(tmp_path):
         read_table(tmp_path)
     with pytest.raises(InputError, match="does not exist"):
         read_table(tmp_path / "none")
+    (tmp_path / "Sky_map.txt").touch()
+    with pytest.raises(InputError, match=r"but 'Sky_map\.txt' does"):
+        read_table(tmp_path / "sky_map.txt")

@@ -100,7 +100,8 @@ def _npz(path: Path) -> Lines:
         yield _statistics(data.y)
         stated = sky_cards.stated_frame({"COORDSYS": stated_words(path).get("frame")})
         frame = f"frame: {stated}" if stated else _FRAME
-        yield from _channel(path, [_unit(data.unit), frame, f"frequency_ghz: {FILL}"])
+        noise = [_noise(())] if data.noise is None else []
+        yield from _channel(path, [_unit(data.unit), frame, f"frequency_ghz: {FILL}", *noise])
     elif squares:
         yield from _covariance(path, key=squares[0])
     else:

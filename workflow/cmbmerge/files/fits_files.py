@@ -28,7 +28,7 @@ _CHUNK_BYTES = 2**23
 def card_number(cards: Mapping[str, Any], key: str) -> float | None:
     """A card's number, even if it was saved as a string; None if it has none."""
     with suppress(ValueError):
-        value = to_number(str(cards.get(key, "")).strip(), decimal_comma=False)
+        value = to_number(str(cards.get(key, "")).strip())
         return value if math.isfinite(value) else None
     return None
 

@@ -4,6 +4,7 @@ import gzip
 import math
 import os
 import re
+import shutil
 import tempfile
 from pathlib import Path
 from typing import IO, Any
@@ -50,6 +51,7 @@ def _walk(source: Any, copy: IO[bytes] | None, path: Path) -> None:
                 "The file is damaged, or must be cut into parts."
             )
         if copy:
+            _check_room(size, path)
             copy.write(header)
         found = _pass_over(source, copy, size + -size % BLOCK, path)
         if found < size:
@@ -57,6 +59,15 @@ def _walk(source: Any, copy: IO[bytes] | None, path: Path) -> None:
                 path, f"HDU {number} declares {size:,} bytes of data, but {found:,} follow"
             )
     raise InputError(f"{path} has more than {limits.FITS_HDUS:,} HDUs, which is the limit.")
+
+
+def _check_room(size: int, path: Path) -> None:
+    folder = tempfile.gettempdir()
+    if size > shutil.disk_usage(folder).free:
+        raise InputError(
+            f"{path} unpacks to {size:,} bytes, above the limit of free space in {folder}. "
+            "Unpack it elsewhere, or set TMPDIR."
+        )
 
 
 def _next_header(source: Any, path: Path, number: int, cards_left: int) -> bytes | None:

@@ -4,6 +4,8 @@ import gzip
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from difflib import get_close_matches
+from itertools import islice
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
@@ -34,10 +36,17 @@ def require_file(path: Path) -> None:
     try:
         if path.is_file():
             return
-        cause = "is not an ordinary file" if path.exists() else "does not exist"
+        cause = "is not an ordinary file" if path.exists() else _absent(path)
     except OSError as error:
         cause = f"cannot be read ({error.strerror})"
     raise InputError(f"{path} {cause}. Check its name, and `data_dir`.")
+
+
+def _absent(path: Path) -> str:
+    """Point to a near name, which may differ only in case or in how an accent is stored."""
+    names = [p.name for p in islice(path.parent.iterdir(), 2000)] if path.parent.is_dir() else []
+    near = get_close_matches(path.name, names, n=1, cutoff=0.8)
+    return f"does not exist, but {near[0]!a} does" if near else "does not exist"
 
 
 @contextmanager

@@ -15,9 +15,7 @@ _ASYMMETRY = 1e-5  # of sqrt(N_ii N_jj): allows for single precision and for pri
 _BLOCK = 512
 
 
-def read_array(
-    path: str | Path, *, key: str | None = None, hdu: Hdu | None = None, encoding: str | None = None
-) -> Matrix:
+def read_array(path: str | Path, *, key: str | None = None, hdu: Hdu | None = None) -> Matrix:
     """The float64 array in an .npy, .npz, FITS or text file; a table of one column is a vector."""
     path = Path(path)
     kind = file_kind(path)
@@ -28,7 +26,7 @@ def read_array(
     if kind == "npy":
         return real(read_npy(path), path)
     if kind != "fits":
-        table, rows = read_table(path, hdu=hdu, encoding=encoding), None
+        table, rows = read_table(path, hdu=hdu), None
     else:
         file = FitsFile(path)
         number = file.choose(hdu, "COV")
@@ -48,11 +46,9 @@ def _only_key(path: Path) -> str:
     return names[0]
 
 
-def read_covariance(
-    path: str | Path, *, key: str | None = None, hdu: Hdu | None = None, encoding: str | None = None
-) -> Matrix:
+def read_covariance(path: str | Path, *, key: str | None = None, hdu: Hdu | None = None) -> Matrix:
     """A square, finite and symmetric matrix. It need be definite only after the cuts."""
-    return symmetrized(read_array(path, key=key, hdu=hdu, encoding=encoding), path)
+    return symmetrized(read_array(path, key=key, hdu=hdu), path)
 
 
 def symmetrized(matrix: Matrix, place: object) -> Matrix:

@@ -23,14 +23,14 @@ _COO = ("response_data", "response_row", "response_col")
 class ResponseData:
     """y = A x + n in the file's own unit, with the columns of A in the order of `pixels`.
 
-    `noise` is n variances or an n x n covariance. Data that are NaN, and variances that are
-    infinite, are kept for the caller to leave out.
+    `noise` is n variances or an n x n covariance; None if the file has none. Data that are NaN,
+    and variances that are infinite, are kept for the caller to leave out.
     """
 
     path: Path
     y: Vector
     response: AnyMatrix
-    noise: Matrix
+    noise: Matrix | None
     pixels: HealpixPixels
     unit: str | None
 
@@ -72,7 +72,7 @@ def read_npz_channel(
         path=path,
         y=y,
         response=response if np.all(np.diff(order) > 0) else response[:, order],
-        noise=_noise(path),
+        noise=_noise(path) if "noise" in shapes else None,
         pixels=HealpixPixels(nside=nside, frame=own_frame, index=cells[order]),
         unit=words.get("unit"),
     )
@@ -83,7 +83,7 @@ def _checked_shapes(path: Path) -> dict[str, tuple[int, ...]]:
     if file_kind(path) != "npz":
         raise InputError(f"{path} is not an .npz file. Write it with numpy.savez.")
     shapes = npz_shapes(path)
-    missing = [key for key in ("y", "noise", "pixels", "nside") if key not in shapes]
+    missing = [key for key in ("y", "pixels", "nside") if key not in shapes]
     if not any(set(keys) <= set(shapes) for keys in (["response"], _CSR, _COO)):
         missing.append(f"response (or, if sparse, {', '.join(_CSR)})")
     if missing:
@@ -94,9 +94,9 @@ def _checked_shapes(path: Path) -> dict[str, tuple[int, ...]]:
         if len(shapes[key]) != 1 or not shapes[key][0]:
             raise InputError(f"{path}: `{key}` has shape {shapes[key]}. Give a list of numbers.")
     (n,), (m,) = shapes["y"], shapes["pixels"]
-    single: list[tuple[int, ...]] = [(), (1,)]
-    allowed = {"response": [(n, m)], "noise": [(n,), (n, n)]}
-    for key, options in (allowed | dict.fromkeys(("nside", "unit", "frame"), single)).items():
+    allowed: dict[str, list[tuple[int, ...]]] = {"response": [(n, m)], "noise": [(n,), (n, n)]}
+    allowed |= {key: [(), (1,)] for key in ("nside", "unit", "frame")}
+    for key, options in allowed.items():
         if key in shapes and shapes[key] not in options:
             if shapes[key] == ():
                 read_npz(path, key)  # a pickled sparse matrix has a message of its own

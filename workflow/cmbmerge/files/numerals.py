@@ -7,7 +7,7 @@ _NUMBER = re.compile(
     r"([-+]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+))"
     r"(?:[eEdD]([-+]?[0-9]+)|(?<=[0-9]{4})([-+][0-9]{3}))?"  # Fortran drops the E before 3 digits
 )
-_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
+_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _BLANKS = frozenset(
     ("", "-", "--", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "null", "none", "unseen")
 )
@@ -22,19 +22,21 @@ def is_blank(cell: str) -> bool:
     return cell.lower() in _BLANKS
 
 
-def commas_are_decimal(cells: Iterable[str]) -> bool:
-    """Whether a table proves that: no number has a point, and some comma cannot mark thousands."""
-    proven = False
+def decimal_marks(cells: Iterable[str]) -> str:
+    """Which of "." and "," stand in some number where they cannot mark thousands."""
+    found = ""
     for cell in cells:
-        if "." in cell and _NUMBER.fullmatch(cell):
-            return False
-        if not proven and "," in cell:
-            proven = bool(_NUMBER.fullmatch(cell)) and not _GROUPED.fullmatch(cell)
-    return proven
+        for mark in ".,":
+            if mark in cell and mark not in found and is_number(cell):
+                found += "" if _GROUPED.fullmatch(cell) else mark
+    return found
 
 
-def to_number(cell: str, *, decimal_comma: bool) -> float:
-    """The cell's value, NaN if it is blank. A ValueError says what is wrong and how to mend it."""
+def to_number(cell: str, mark: str = ".") -> float:
+    """The cell's value, NaN if it is blank. A ValueError says what is wrong and how to mend it.
+
+    1.234 and 1,234 are read only with the decimal `mark` that is known to be in use, if one is.
+    """
     match = _NUMBER.fullmatch(cell)
     if match is None:
         if is_blank(cell):
@@ -45,9 +47,9 @@ def to_number(cell: str, *, decimal_comma: bool) -> float:
             "is not a number. Write numbers plainly, with no unit and no thousands separator, "
             "and start a remark with #"
         )
-    if "," in cell and not decimal_comma:
+    if _GROUPED.fullmatch(cell) and cell[-4] != mark:
         raise ValueError(
-            "is ambiguous: its comma may mark decimals or thousands. Use one decimal mark in the "
-            "whole table, best a point, and no thousands separator"
+            f"is ambiguous: its {cell[-4]!r} may mark decimals or thousands. Use one decimal mark "
+            "in the whole table, best a point, and no thousands separator"
         )
     return float(f"{match[1].replace(',', '.')}e{match[2] or match[3] or 0}")

@@ -1,4 +1,4 @@
-"""Finding input files: by name under a folder, or by URL and checksum."""
+"""Checksums, and files that are given by URL and checksum."""
 
 import hashlib
 import logging
@@ -24,13 +24,6 @@ def checksum(path: str | Path) -> str:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
 
 
-def resolve(name: str | Path, data_dir: str | Path) -> Path:
-    """The existing file `name`; a relative name is taken from `data_dir`."""
-    path = Path(data_dir).expanduser() / Path(name).expanduser()
-    require_file(path)
-    return path
-
-
 def url_name(url: str) -> str:
     """The bare file name in a URL: the end of its path, or of its query as in Planck's archive."""
     try:
@@ -47,21 +40,19 @@ def url_name(url: str) -> str:
     return name
 
 
-def fetch(
-    url: str, sha256: str, data_dir: str | Path, *, download_dir: str | Path | None = None
-) -> Path:
-    """The file of the URL's name in `data_dir` if it is there, else a download; verified.
+def fetch(url: str, sha256: str, folder: str | Path) -> Path:
+    """The file of the URL's name in `folder`, downloaded if it is not there, and verified.
 
-    Downloads go to `download_dir`, by default `data_dir`. A file in `data_dir` is never replaced.
+    A file that is there already is never replaced.
     """
     name, expected = url_name(url), sha256.strip().lower()
     if not re.fullmatch(r"[0-9a-f]{64}", expected):
         raise InputError(
             f"{url}: `sha256` must be the 64 hexadecimal digits that sha256sum prints."
         )
-    local = Path(data_dir).expanduser() / name
+    local = Path(folder) / name
     if not local.exists():
-        return _download(url, expected, Path(download_dir or local.parent) / name)
+        return _download(url, expected, local)
     if (found := checksum(local)) != expected:
         raise InputError(
             f"{local} has the wrong checksum: its SHA-256 is {found}, not {expected}. "

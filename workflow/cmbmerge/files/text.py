@@ -1,6 +1,7 @@
 """From bytes to text: the one place that knows of encodings and line endings."""
 
 import codecs
+import gzip
 import logging
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from cmbmerge.files.kinds import open_bytes
 
 log = logging.getLogger(__name__)
 
+_BYTES_PER_CHARACTER = 8  # what parsing a table takes at its peak
 _MARKS = {  # UTF-32 first: its little-endian mark starts with that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -32,12 +34,14 @@ def read_text(path: Path, *, encoding: str | None = None, limit: int = limits.TE
 
 def _read_bytes(path: Path, limit: int) -> bytes:
     with open_bytes(path) as stream:
-        stream.seek(limit)  # unpacks a gzipped file that far without keeping any of it
-        if stream.read(1):
+        # Seeking unpacks a gzipped file that far, without keeping any of it.
+        size = stream.seek(limit + 1) if isinstance(stream, gzip.GzipFile) else path.stat().st_size
+        if size > limit:
             raise InputError(
                 f"{path} holds more than {limit // 2**20} MiB of text, which is the limit for "
                 "this kind of file. Keep large arrays in FITS or .npy files."
             )
+        limits.check_memory(_BYTES_PER_CHARACTER * size, path)
         stream.seek(0)
         return stream.read()
 

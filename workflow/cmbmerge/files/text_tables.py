@@ -14,7 +14,7 @@ from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.errors import InputError
 from cmbmerge.files import limits
 from cmbmerge.files.columns import Table
-from cmbmerge.files.numerals import commas_are_decimal, is_blank, is_number, to_number
+from cmbmerge.files.numerals import decimal_marks, is_blank, is_number, to_number
 from cmbmerge.files.text import read_text
 from cmbmerge.files.units import stated_unit
 
@@ -30,6 +30,8 @@ _WITH_UNIT = re.compile(r"(.*?)\s*(?:\[([^\]]*)\]|\(([^)]*)\))")
 _OTHER_UNITS = ("deg", "degree", "degrees", "rad", "arcmin", "hz", "mhz", "ghz", "thz")
 _LOOKALIKES = {"\xa0": " ", "\u202f": " ", "\u2212": "-", "\u2013": "-"}
 _SAMPLE = 200
+_LONGEST_HEADER = 10_000
+_BYTES_PER_ROW = 150
 
 
 def read_text_table(path: Path, *, encoding: str | None = None) -> Table:
@@ -75,6 +77,9 @@ def _lines(path: Path, encoding: str | None) -> list[str]:
         text = re.sub(r"(?<=\d)[\xa0\u202f](?=\d{3}(?![\d.]))", "'", text)
     for lookalike, plain in _LOOKALIKES.items():
         text = text.replace(lookalike, plain)
+    if (count := text.count("\n")) > limits.TEXT_ROWS:
+        raise InputError(f"{path} passes the limit of {limits.TEXT_ROWS:,} lines. Save it as FITS.")
+    limits.check_memory(_BYTES_PER_ROW * count, path)
     lines = text.split("\n")
     if max(map(len, lines)) > limits.TEXT_LINE:
         raise InputError(f"{path} has a line of over {limits.TEXT_LINE:,} characters, the limit.")
@@ -174,7 +179,7 @@ def _header(
 
 
 def _header_cells(line: str, delimiter: str | None, widths: tuple[int, ...]) -> list[str] | None:
-    for mark in (delimiter, ",", None):
+    for mark in (delimiter, ",", None) if len(line) <= _LONGEST_HEADER else ():
         cells = _split(line if mark else re.sub(r"\s+(?=[\[(])", "", line), mark)
         if len(cells) not in widths and mark is None:
             cells = _split(line, None)  # a row of units in brackets
@@ -228,18 +233,21 @@ class _Cells:
                     f"but most rows have {width}. The file may be cut short; else write nan for "
                     "a missing value, and start a remark with #."
                 )
-        self.decimal_comma = commas_are_decimal(chain.from_iterable(self.rows))
-        if self.decimal_comma:
-            log.info(f"{path}: reading commas as decimal marks.")
+        self.marks = decimal_marks(chain.from_iterable(self.rows))
 
     def text(self, position: int) -> Vector:
         return np.array([cells[position] for cells in self.rows])
 
     def numbers(self, position: int) -> Vector:
-        values = np.empty(len(self.rows))
+        values, marks = np.empty(len(self.rows)), self.marks
+        if len(marks) == 2:  # columns from different sources: each must speak for itself
+            marks = decimal_marks(cells[position] for cells in self.rows)
+        mark = marks if len(marks) == 1 else "" if self.marks else "."
+        if mark == ",":
+            log.info(f"{self.path}, column {position}: reading commas as decimal marks.")
         for row, cells in enumerate(self.rows):
             try:
-                values[row] = to_number(cells[position], decimal_comma=self.decimal_comma)
+                values[row] = to_number(cells[position], mark)
             except ValueError as error:
                 place = f"{self.path}, {self.locate(row)}"
                 raise InputError(f"{place}: {cells[position][:40]!r} {error}.") from None
