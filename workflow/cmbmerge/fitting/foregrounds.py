@@ -1,0 +1,129 @@
+"""Fit the foreground model to combinations of the bands in which the CMB cancels."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cmbmerge.arrays import Vector
+from cmbmerge.errors import InputError
+from cmbmerge.fitting import components as catalogue
+from cmbmerge.fitting.maps import band_count
+from cmbmerge.fitting.measurements import Measurements
+from cmbmerge.fitting.models import Model, automatic_model, listed_model, noise_priors
+from cmbmerge.model.channel import Channel
+from cmbmerge.model.dataset import DataSet
+from cmbmerge.model.foregrounds import Foreground
+
+log = logging.getLogger(__name__)
+
+ONE_BAND = "There is only one band, so no foreground could be removed, and SIGMA holds none."
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fit:
+    """The model, the channels with any fitted noise level refined, and what the user must know."""
+
+    foregrounds: tuple[Foreground, ...]
+    channels: tuple[Channel, ...]
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+def fit_foregrounds(
+    dataset: DataSet,
+    cl: Vector,
+    *,
+    components: Sequence[Foreground] | None = None,
+    free: Mapping[str, Collection[str]] | None = None,
+    lmax: int | None = None,
+) -> Fit:
+    """Choose and fit components; or, given `components`, fit their `free` parameters.
+
+    `free` maps a component's name to names of parameters, whose values in `components` are the
+    centres of their priors. `cl` serves only to judge how well the CMB cancels.
+    """
+    channels, free = dataset.channels, free or {}
+    if components is not None and not any(free.values()):
+        return Fit(foregrounds=tuple(components), channels=channels)
+    if components is None and band_count(channels) < 2:
+        return Fit(foregrounds=(), channels=channels, notes=(ONE_BAND,))
+    if unknown := [channel.name for channel in channels if channel.frequency_ghz is None]:
+        raise InputError(f"{unknown[0]}: foregrounds need its frequency. Add `frequency_ghz`.")
+    measurements = Measurements.of(channels, cl, dataset.correlations, lmax)
+    if not any(band_count(view.maps) > 1 for view in measurements.views):
+        return _unfitted(channels, components)
+    priors = noise_priors(measurements.maps)
+    if components is None:
+        model = automatic_model(measurements, priors)
+    else:
+        candidates = [catalogue.listed(part, free.get(part.name, ())) for part in components]
+        model = listed_model(measurements, candidates, priors)
+    for part in model.foregrounds:
+        log.info("%s", model.describe(part.name))
+    return Fit(
+        foregrounds=model.foregrounds,
+        channels=tuple(_refined(channel, model, measurements) for channel in channels),
+        notes=tuple(_notes(channels, model, measurements)),
+        warnings=tuple(_noise_warnings(channels, model)),
+    )
+
+
+def _unfitted(channels: tuple[Channel, ...], components: Sequence[Foreground] | None) -> Fit:
+    cause = "no two maps at different frequencies have enough sky and scales in common"
+    if components is not None:
+        raise InputError(
+            f"foregrounds: nothing can be fitted, since {cause}. Give a number for each `fit`."
+        )
+    warning = (
+        f"No foreground could be fitted or removed, since {cause}. The map holds them all, and "
+        "SIGMA none. To model them, list components under `foregrounds`."
+    )
+    return Fit(foregrounds=(), channels=channels, warnings=(warning,))
+
+
+def _refined(channel: Channel, model: Model, measurements: Measurements) -> Channel:
+    """A channel whose noise was fitted before, with the level that suits this model."""
+    if channel.fitted_with is None or channel.name not in model.noise:
+        return channel
+    beside = (view.maps for view in measurements.views if channel.name in view.names)
+    others = {other.name for maps in beside for other in maps} | set(channel.fitted_with)
+    return replace(
+        channel,
+        noise=channel.noise.scaled(model.noise[channel.name][0]),
+        fitted_with=tuple(sorted(others - {channel.name})),
+    )
+
+
+def _notes(channels: Sequence[Channel], model: Model, measurements: Measurements) -> list[str]:
+    used = {channel.name for channel in measurements.maps}
+    notes = []
+    if not model.foregrounds:
+        notes.append(
+            "The bands differ by no more than their noise, so no foreground was removed, and "
+            "SIGMA holds none."
+        )
+    elif left := sorted({channel.name for channel in channels} - used):
+        notes.append(
+            f"The foreground fit did not use {', '.join(left)}, since it takes only maps that "
+            "overlap another. The merge applies the model to every channel."
+        )
+    if guessed := model.guessed():
+        notes.append(
+            f"The data say little of these, which rest mostly on their priors: {', '.join(guessed)}."
+        )
+    return notes
+
+
+def _noise_warnings(channels: Sequence[Channel], model: Model) -> list[str]:
+    stated = sorted(c.name for c in channels if c.fitted_with is None and c.name in model.noise)
+    return [
+        f"{name}: the differences between the bands suggest {factor:.2f} times the stated noise "
+        "rms. The merge used the stated noise; check it, or set `noise: fit`."
+        for name in stated
+        for factor, error in [model.noise[name]]
+        if abs(np.log(factor)) > max(0.15, 4 * error)
+    ]

@@ -1,0 +1,153 @@
+"""The maps that a fit can use, made small and simple, and the groups of them that overlap."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from cmbmerge.arrays import Matrix, Vector
+from cmbmerge.model import harmonics, transforms
+from cmbmerge.model.beams import Beam
+from cmbmerge.model.channel import Channel, Correlation, paired_rows
+from cmbmerge.model.noise import DenseNoise, Noise, SpectralNoise, WhiteNoise
+from cmbmerge.model.pixels import HealpixPixels, Pixels
+from cmbmerge.solvers.resampling import quadrature_limit
+
+MOST_PIXELS = 2**20
+"""A HEALPix map with more pixels than this is fitted on a coarser grid."""
+
+_FEWEST_PIXELS = 100  # of an overlap that is worth fitting
+_MOST_GROUPS = 6
+_DRAWS = 16  # of dense noise, to find its spectrum
+
+
+def in_order(channels: Sequence[Channel]) -> list[Channel]:
+    """The channels that are maps, by frequency, so that no fit depends on the order given."""
+    maps = (channel for channel in channels if channel.response.is_map)
+    return sorted(maps, key=lambda channel: (channel.frequency_ghz or 0, channel.name))
+
+
+def band_count(channels: Sequence[Channel]) -> int:
+    return len({channel.frequency_ghz for channel in channels})
+
+
+def simplified(channel: Channel, *, coarsen: bool = True) -> Channel:
+    """A map without its monopole and dipole, whose noise is white or has a spectrum."""
+    if isinstance(channel.noise, DenseNoise):
+        channel = replace(channel, noise=_stationary(channel.noise, channel.pixels))
+    if coarsen and isinstance(channel.pixels, HealpixPixels) and channel.size > MOST_PIXELS:
+        channel = _coarser(channel, channel.pixels)
+    sample = channel.take(np.arange(0, channel.size, max(1, channel.size // 100_000) | 1))
+    columns = np.column_stack([np.ones(sample.size), sample.pixels.vectors()])
+    fitted = np.linalg.lstsq(columns, sample.data, rcond=1e-3)[0]
+    dipole = np.concatenate([block.vectors() @ fitted[1:] for block in channel.pixels.blocks()])
+    return replace(channel, data=channel.data - fitted[0] - dipole)
+
+
+def _stationary(noise: DenseNoise, pixels: Pixels) -> Noise:
+    """Noise with the same variances and, over the footprint, the same mean spectrum."""
+    rng, lmax = np.random.default_rng(0), quadrature_limit(pixels)
+    sigma, power = np.sqrt(noise.diagonal()), np.zeros((2, lmax + 1))
+    for _ in range(_DRAWS):  # white noise from the same numbers takes out most of the scatter
+        seed = rng.integers(2**32)
+        draws = noise.draw(np.random.default_rng(seed)) / sigma
+        for row, values in zip(
+            power, (draws, np.random.default_rng(seed).standard_normal(sigma.size)), strict=True
+        ):
+            alm = transforms.adjoint(values, pixels, pixels.frame, lmax)
+            row += harmonics.power(alm, alm)
+    ratio = power[0] / power[1]
+    white = float(ratio.min())
+    spectrum = (ratio - white) * pixels.area
+    return SpectralNoise(pixels=pixels, depth=sigma, spectrum=spectrum, white=white)
+
+
+def _coarser(channel: Channel, fine: HealpixPixels) -> Channel:
+    """Means over the larger pixels that are wholly observed, or half if few are."""
+    factor = 2 ** int(np.ceil(np.log2(channel.size / MOST_PIXELS) / 2))
+    grid = HealpixPixels(nside=max(1, fine.nside // factor), frame=fine.frame)
+    parent = np.concatenate([grid.cells_at(block.vectors()) for block in fine.blocks()])
+    cells, counts = np.unique(parent, return_counts=True)
+    parent = np.searchsorted(cells, parent)
+    kept = counts == counts.max()
+    if counts[kept].sum() < channel.size / 2:
+        kept = counts >= counts.max() / 2
+    pixels = replace(grid, index=cells[kept])
+
+    def mean(values: Vector) -> Vector:
+        return (np.bincount(parent, values) / counts)[kept]
+
+    lmax, response = 4 * quadrature_limit(grid), channel.response
+    beam = response.beam.values(lmax) / (1 if response.pixel_window else fine.window(lmax))
+    templates = channel.offsets.templates
+    if templates is not None:
+        shares = sparse.csr_array((1 / counts[parent], (parent, np.arange(parent.size))))
+        templates = (shares @ templates)[kept]
+    stated = channel.noise.stationary(fine.area)
+    level, white = mean(stated.level) * counts.max() / counts[kept], stated.white / grid.area
+    noise: Noise = WhiteNoise(level * white)
+    if stated.spectrum.any():
+        spectrum = stated.spectrum[: quadrature_limit(grid) + 1]
+        spectrum = spectrum * (grid.window(lmax) / fine.window(lmax))[: spectrum.size] ** 2
+        noise = SpectralNoise(pixels=pixels, depth=np.sqrt(level), spectrum=spectrum, white=white)
+    return replace(
+        channel,
+        data=mean(channel.data),
+        response=replace(response, pixels=pixels, beam=Beam(table=beam), pixel_window=True),
+        noise=noise,
+        offsets=replace(channel.offsets, templates=templates),
+    )
+
+
+def noise_coefficients(
+    channels: Sequence[Channel], correlations: Sequence[Correlation]
+) -> dict[frozenset[str], float]:
+    """The mean correlation coefficient of each pair's noise in the pixels that they share."""
+    named, coefficients = {channel.name: channel for channel in channels}, {}
+    for link in correlations:
+        if link.first not in named or link.second not in named:
+            continue
+        first, second, value = named[link.first], named[link.second], link.coefficient
+        if link.matrix is not None:
+            rows, columns = paired_rows(first, second)
+            variances = first.noise.diagonal()[rows] * second.noise.diagonal()[columns]
+            value = np.sum(link.matrix[rows, columns] / np.sqrt(variances)) / max(rows.size, 1)
+        coefficients[frozenset((link.first, link.second))] = float(value or 0)
+    return coefficients
+
+
+def overlapping(maps: Sequence[Channel]) -> list[list[Channel]]:
+    """Groups of two or more maps with sky in common, the most informative first.
+
+    After the first, a group is kept if it brings a new map, or is mostly new sky.
+    """
+    covers, areas = _coverage(maps)
+    candidates = [row for row in np.unique(covers, axis=0) if row.sum() > 1]
+
+    def worth(row: Vector) -> float:
+        bands = band_count([maps[c] for c in np.flatnonzero(row)])
+        return float(areas @ covers[:, row].all(axis=1) * (bands - 1 + 0.01 * row.sum()) ** 2)
+
+    groups: list[list[Channel]] = []
+    used, seen = np.zeros(len(maps), bool), np.zeros(len(areas), bool)
+    for row in sorted(candidates, key=worth, reverse=True):
+        members, common = [maps[c] for c in np.flatnonzero(row)], covers[:, row].all(axis=1)
+        large = areas @ common >= _FEWEST_PIXELS * max(c.pixels.area for c in members)
+        if large and ((row & ~used).any() or areas @ (common & ~seen) > 0.5 * (areas @ common)):
+            groups.append(members)
+            used, seen = used | row, seen | common
+    return groups[:_MOST_GROUPS]
+
+
+def _coverage(maps: Sequence[Channel]) -> tuple[Matrix, Vector]:
+    """Which maps see each of some places, (places, maps), and the solid angle of each place."""
+    covers, areas = [], []
+    for channel in maps:
+        places = channel.pixels.sample(4000)
+        seen = np.column_stack([other.pixels.rows_at(places) >= 0 for other in maps])
+        covers.append(seen)
+        areas.append(channel.pixels.area * channel.size / places.size / seen.sum(axis=1))
+    return np.vstack(covers), np.concatenate(areas)

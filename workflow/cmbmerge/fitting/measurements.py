@@ -1,0 +1,69 @@
+"""From channels to the powers that a fit or an assessment works on."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmbmerge.arrays import Vector
+from cmbmerge.fitting.maps import in_order, noise_coefficients, overlapping, simplified
+from cmbmerge.fitting.powers import Powers
+from cmbmerge.fitting.views import View, views_of
+from cmbmerge.model.channel import Channel, Correlation
+from cmbmerge.model.foregrounds import Profile
+
+_ZONE_PIXELS = 300  # the fewest that make a zone
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """The views of all groups of overlapping maps, those of the most informative group first."""
+
+    views: Sequence[View]
+    cl: Vector
+    coefficients: Mapping[frozenset[str], float]
+
+    @classmethod
+    def of(
+        cls,
+        channels: Sequence[Channel],
+        cl: Vector,
+        correlations: Sequence[Correlation] = (),
+        lmax: int | None = None,
+    ) -> Measurements:
+        maps = in_order(channels)
+        groups = overlapping([simplified(channel) for channel in maps]) if len(maps) > 1 else []
+        views = [view for group in groups for view in views_of(group, cl, lmax)]
+        return cls(views, cl, noise_coefficients(maps, correlations))
+
+    @property
+    def maps(self) -> list[Channel]:
+        """Those that are in some view."""
+        return in_order(list({m.name: m for view in self.views for m in view.maps}.values()))
+
+    def powers(self, profiles: Sequence[Profile | None] = (), zones: int = 1) -> list[Powers]:
+        """In `zones` from faint to bright, weighted to even out what `profiles` say."""
+        distinct = list({id(p): p for p in profiles if p is not None}.values())
+        return [
+            Powers(view, _zones(view, distinct, zones), self.cl, self.coefficients)
+            for view in self.views
+        ]
+
+
+def _zones(view: View, profiles: Sequence[Profile], count: int) -> list[Vector]:
+    """Soft zones, whose squares sum to 1, each divided by the profiles' geometric mean."""
+    if not profiles:
+        return [np.ones(view.pixels.size)]
+    values = np.array([profile.on(view.pixels) for profile in profiles])
+    values = np.maximum(values, 1e-2 * values.mean(axis=1, keepdims=True) + 1e-300)
+    logs = np.log(values).mean(axis=0)
+    count = min(count, int(view.taper.sum() / _ZONE_PIXELS))
+    known = logs[view.taper > 0.1 * view.taper.max()]
+    centres = np.quantile(known, np.linspace(0.2, 0.95, max(count, 1)))
+    if count < 2 or np.diff(centres).min() < 0.02:
+        return [np.exp(-logs)]
+    place = np.interp(logs, centres, np.arange(count))
+    distances = np.minimum(np.abs(place - np.arange(count)[:, None]), 1)
+    return list(np.cos(np.pi / 2 * distances) * np.exp(-logs))
