@@ -4,7 +4,6 @@ import healpy as hp
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
-from skies import draw_sky
 
 from cmbmerge.errors import InputError
 from cmbmerge.model import instruments
@@ -12,6 +11,7 @@ from cmbmerge.model.beams import Beam
 from cmbmerge.model.frames import to_vectors
 from cmbmerge.model.pixels import HealpixPixels
 from cmbmerge.model.response import Response
+from skies import draw_sky
 
 NSIDE, LMAX = 256, 330
 LON, LAT = np.array([10.0, 200.0, 310.0]), np.array([20.0, -35.0, 5.0])

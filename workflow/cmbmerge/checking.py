@@ -2,104 +2,154 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-import numpy as np
-
+from cmbmerge.arrays import Vector
 from cmbmerge.config import ChannelSettings, Config, load_config
 from cmbmerge.config.fields import File
 from cmbmerge.config.section import Section
+from cmbmerge.consistency.choice import plan_pair
+from cmbmerge.consistency.difference import NothingToTestError
+from cmbmerge.consistency.options import Options
+from cmbmerge.consistency.pair import overlap
 from cmbmerge.errors import CmbmergeError, InputError
 from cmbmerge.ingest.channels import ingest
 from cmbmerge.ingest.correlations import load_correlations
 from cmbmerge.ingest.foregrounds import load_foregrounds
 from cmbmerge.ingest.settings import consistency_options, load_spectrum
-from cmbmerge.ingest.sources import blaming
 from cmbmerge.model.channel import Channel
-from cmbmerge.model.dataset import DataSet
-from cmbmerge.model.pixels import HealpixPixels, Pixels
-from cmbmerge.model.spectra import band_limit
+from cmbmerge.model.dataset import DataSet, check_distinct
+from cmbmerge.model.pixels import HealpixPixels
+from cmbmerge.model.spectra import band_limit, lcdm_spectrum
 from cmbmerge.simulation.campaign import simulate_channel
 from cmbmerge.solvers.planning import Size, choose_solver, size_of, solver_bytes
 
-
-@dataclass(frozen=True)
-class _Outline:
-    """What is kept of a channel, so that a campaign need not fit in memory."""
-
-    size: Size
-    members: tuple[Size, ...]
-    footprint: Pixels
-    line: tuple[str, ...]
-    warnings: tuple[str, ...]
+Row = tuple[str, ...]
+_HELD = 60_000_000  # numbers that stay in memory; other channels are read again for each pair
 
 
 def check(path: str | Path, overrides: Mapping[str, Any] | None = None) -> str:
-    """The channels, pairs, solvers and memory of a run. The error lists every faulty file.
+    """The channels, pairs, solvers and memory of a run. The error lists every fault found.
 
     Nothing is downloaded, and nothing is written to `output`.
     """
-    config, faults = load_config(path, overrides), []
-    outlines = _read_everything(config, faults)
-    if faults:
-        lines = [f"  {fault}" for fault in dict.fromkeys(faults)]
-        raise InputError("\n".join([f"{path} names files that cannot be used:", *lines]))
-    waiting = [f"Not checked, as it is still to be downloaded: {url}" for url in _absent(config)]
-    warnings = [f"Warning: {name}: {w}" for name, o in outlines.items() for w in o.warnings]
-    heading = ("channel", "band", "data", "pixels", "beam", "noise (uK)", "combined")
-    parts = [
-        _table(heading, [outline.line for outline in outlines.values()]),
-        _table(("pair", "overlap", "solver", "memory"), list(_pairs(config, outlines))),
-        _table(("map", "channels", "solver", "memory"), list(_maps(config, outlines))),
-        "\n".join([*warnings, *waiting]),
-        f"{path} is valid. Results would go to {config.output}.",
+    config = load_config(path, overrides)
+    survey = _Survey(config)
+    tables = [
+        _table(
+            ("channel", "band", "data", "pixels", "beam", "noise (uK)", "combined"),
+            survey.channels(),
+        ),
+        _table(("pair", "method", "solver", "memory"), survey.pairs()),
+        _table(("map", "channels", "solver", "memory"), survey.maps()),
     ]
+    if survey.faults:
+        lines = [f"  {fault}" for fault in dict.fromkeys(survey.faults)]
+        raise InputError("\n".join([f"{path} cannot be run with these files:", *lines]))
+    waiting = [f"Not checked, as it is still to be downloaded: {url}" for url in _absent(config)]
+    verdict = f"{path} is valid. Results would go to {config.output}."
+    parts = [*tables, "\n".join([*survey.warnings, *waiting]), verdict]
     return "\n\n".join(part for part in parts if part)
 
 
+class _Survey:
+    """Reads what a run would read, and notes each fault rather than stopping at it."""
+
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        self.faults: list[str] = []
+        self.warnings: list[str] = []
+        self.sizes: dict[str, list[Size]] = {}
+        self.held: dict[str, DataSet] = {}
+        self.cl: Vector = lcdm_spectrum()
+        self.options = Options()
+        with self._noting():
+            self.cl = self.cl if _absent(config.spectrum) else load_spectrum(config)
+        with self._noting():
+            if not _absent(Config.from_json(config.subset("consistency"))):
+                self.options = consistency_options(config)
+        for component in (part for part in config.components if not _absent(part)):
+            with self._noting():
+                load_foregrounds([component])
+
+    @contextmanager
+    def _noting(self) -> Iterator[None]:
+        try:
+            yield
+        except CmbmergeError as error:
+            self.faults.append(str(error))
+
+    def _dataset(self, name: str) -> DataSet:
+        return self.held.get(name) or _ingested(self.config.channels[name], self.config)
+
+    def channels(self) -> Iterator[Row]:
+        config = self.config
+        for name, settings in config.channels.items():
+            sky = _absent(config.simulation) + _absent(config.spectrum)
+            if _absent(settings) or (settings.simulate and sky):
+                continue
+            with self._noting():
+                dataset = self._dataset(name)
+                channel = dataset.as_channel()
+                band_limit(self.cl, [channel], config.lmax)
+                self.sizes[name] = [size_of(member.response) for member in dataset.channels]
+                if sum(s.numbers for key in (*self.held, name) for s in self.sizes[key]) < _HELD:
+                    self.held[name] = dataset
+                doubts = channel.provenance.get("warnings", ())
+                self.warnings += [f"Warning: {name}: {doubt}" for doubt in doubts]
+                yield _channel_row(settings, channel)
+        with self._noting():
+            if not any(map(_absent, config.noise_correlations)):
+                sharing = {name for link in config.noise_correlations for name in link.between}
+                load_correlations(
+                    config, {n: self._dataset(n) for n in sharing & self.sizes.keys()}
+                )
+
+    def pairs(self) -> Iterator[Row]:
+        for pair in self.config.pairs:
+            links = self.config.correlations_among(pair)
+            known = self.sizes.keys() >= set(pair) and not any(map(_absent, links))
+            with self._noting():
+                yield (" - ".join(pair), *(self._plan(pair) if known else "???"))
+
+    def _plan(self, pair: tuple[str, str]) -> Row:
+        datasets = {name: self._dataset(name) for name in pair}
+        for first in datasets[pair[0]].channels:
+            for second in datasets[pair[1]].channels:
+                check_distinct(first, second)
+        a, b = (dataset.as_channel() for dataset in datasets.values())
+        cl = band_limit(self.cl, [a, b], self.config.lmax)
+        if not overlap(a.response, b.response, len(cl) - 1):
+            if pair in self.config.consistency.compare:
+                raise InputError(
+                    f"consistency.compare: {a.name} and {b.name} do not overlap on the sky. "
+                    "Check their `frame` and `cuts`."
+                )
+            return "no overlap", "", ""
+        try:
+            plan = plan_pair(a, b, cl, load_correlations(self.config, datasets), self.options)
+        except NothingToTestError:
+            return "too little overlap", "", ""
+        return str(plan.method), plan.solver, _gigabytes(plan.memory_bytes(len(cl) - 1))
+
+    def maps(self) -> Iterator[Row]:
+        config, bands = self.config, self.config.combined_bands
+        everything = [name for names in bands.values() for name in names]
+        for product, names in (bands | {"cmb": everything} if bands else {}).items():
+            if not self.sizes.keys() >= set(names):
+                yield product, str(len(names)), "?", "?"
+                continue
+            sizes = [size for name in names for size in self.sizes[name]]
+            memory = _gigabytes(solver_bytes(config.solver, sizes, config.lmax))
+            yield product, str(len(names)), choose_solver(config.solver, sizes), memory
+
+
 def _absent(section: Section | None) -> list[str]:
+    """The URLs of the files that are still to be downloaded."""
     files = section.find(File) if section else []
     return list(dict.fromkeys(f.url for f in files if f.url and not Path(f.path).is_file()))
-
-
-@contextmanager
-def _noting(faults: list[str]) -> Iterator[None]:
-    try:
-        yield
-    except CmbmergeError as error:
-        faults.append(str(error))
-
-
-def _read_everything(config: Config, faults: list[str]) -> dict[str, _Outline]:
-    outlines, linked, cl = {}, {}, None
-    with _noting(faults):
-        cl = None if _absent(config.spectrum) else load_spectrum(config)
-    with _noting(faults):
-        if not _absent(config.consistency):
-            consistency_options(config)
-    for component in (part for part in config.components if not _absent(part)):
-        with _noting(faults):
-            load_foregrounds([component])
-    sharing = {name for link in config.noise_correlations for name in link.between}
-    for name, settings in config.channels.items():
-        if _absent(settings) or (settings.simulate and (cl is None or _absent(config.simulation))):
-            continue
-        with _noting(faults):
-            dataset = _ingested(settings, config)
-            with blaming(settings.place):
-                channel = dataset.as_channel()
-            outlines[name] = _outline(settings, dataset, channel)
-            if name in sharing:
-                linked[name] = dataset
-            if cl is not None:
-                band_limit(cl, [channel], config.lmax)
-    with _noting(faults):
-        if not any(_absent(link) for link in config.noise_correlations):
-            load_correlations(config, linked)
-    return outlines
 
 
 def _ingested(settings: ChannelSettings, config: Config) -> DataSet:
@@ -111,66 +161,28 @@ def _ingested(settings: ChannelSettings, config: Config) -> DataSet:
         return ingest(settings.model_copy(update={"file": File(path=str(path))}))
 
 
-def _outline(settings: ChannelSettings, dataset: DataSet, channel: Channel) -> _Outline:
-    pixels, response = channel.pixels, channel.response
+def _channel_row(settings: ChannelSettings, channel: Channel) -> Row:
+    pixels, response, variance = channel.pixels, channel.response, channel.noise.diagonal()
     grid = "flat" if pixels.area else "points"
     grid = f"nside {pixels.nside}" if isinstance(pixels, HealpixPixels) else grid
-    variance = channel.noise.diagonal()
-    line = (
+    extremes = dict.fromkeys(f"{value**0.5:.3g}" for value in (variance.min(), variance.max()))
+    return (
         settings.name,
         settings.band,
         f"{channel.size:,}",
         f"{grid}, {pixels.frame}{'' if response.matrix is None else ', response matrix'}",
         f"{response.beam.width_arcmin:.4g}'",
-        "fit"
-        if settings.fits_noise
-        else f"{variance.min() ** 0.5:.3g} to {variance.max() ** 0.5:.3g}",
+        "fit" if settings.fits_noise else " to ".join(extremes),
         "yes" if settings.combine else "no",
     )
-    return _Outline(
-        size=size_of(response),
-        members=tuple(size_of(member.response) for member in dataset.channels),
-        footprint=_coarse(pixels),
-        line=line,
-        warnings=tuple(channel.provenance.get("warnings", ())),
-    )
 
 
-def _coarse(pixels: Pixels) -> Pixels:
-    """The cells of about two degrees that hold any of these pixels, if those are smaller."""
-    grid = HealpixPixels(nside=32, frame="galactic")
-    if pixels.area > grid.area / 2:
-        return pixels
-    cells = np.unique(grid.cells_at(pixels.sample(500_000).vectors()))
-    return HealpixPixels(nside=32, frame="galactic", index=cells)
+def _gigabytes(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB"
 
 
-def _pairs(config: Config, outlines: dict[str, _Outline]) -> Iterator[tuple[str, ...]]:
-    for a, b in config.pairs:
-        if a not in outlines or b not in outlines:
-            yield (f"{a} - {b}", "?", "?", "?")
-            continue
-        fine, coarse = sorted((outlines[a].footprint, outlines[b].footprint), key=lambda p: p.area)
-        shared = np.count_nonzero(coarse.rows_at(fine) >= 0) * fine.area / (4 * np.pi)
-        overlap = f"{100 * shared:.2g}% of the sky".replace("1e+02", "100") if shared else "none"
-        yield (f"{a} - {b}", overlap, *_cost(config, [outlines[a].size, outlines[b].size]))
-
-
-def _maps(config: Config, outlines: dict[str, _Outline]) -> Iterator[tuple[str, ...]]:
-    bands = config.combined_bands
-    everything = [name for names in bands.values() for name in names]
-    for product, names in (bands | {"cmb": everything} if bands else {}).items():
-        sizes = [size for name in names if name in outlines for size in outlines[name].members]
-        known = outlines.keys() >= set(names)
-        yield (product, str(len(names)), *(_cost(config, sizes) if known else ("?", "?")))
-
-
-def _cost(config: Config, sizes: Sequence[Size]) -> tuple[str, str]:
-    needed = solver_bytes(config.solver, sizes, config.lmax)
-    return choose_solver(config.solver, sizes), f"{needed / 1e9:,.1f} GB"
-
-
-def _table(heading: tuple[str, ...], rows: Sequence[tuple[str, ...]]) -> str:
-    widths = [max(map(len, column)) for column in zip(heading, *rows, strict=True)]
-    lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in (heading, *rows))
-    return "\n".join(lines) if rows else ""
+def _table(heading: Row, body: Iterator[Row]) -> str:
+    rows: Sequence[Row] = [heading, *body]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    return "\n".join(lines) if len(rows) > 1 else ""

@@ -6,10 +6,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field
 
-from cmbmerge.config.fields import Count, MapSource, Multipole, Positive, among
+from cmbmerge.config.fields import Count, MapSource, Multipole, Positive, Text, among
 from cmbmerge.config.foregrounds import Component
 from cmbmerge.config.noise import MatrixSource, Pair
-from cmbmerge.config.section import Section, one_of
+from cmbmerge.config.section import Section, one_of, together
 
 _METHODS = ("auto", "direct", "transfer", "eigenmodes", "conditional")
 _SHORT = Field(max_length=1000)
@@ -34,19 +34,21 @@ class TemplateSettings(Section):
     foreground: Component | None = None
     pattern: MapSource | None = None
     matrix: MatrixSource | None = None
+    channel: Text | None = None
 
     @classmethod
     def shorthand(cls, value: Any) -> Any:
         if isinstance(value, dict):
             return value
         if value != "cmb":
-            raise ValueError(f"should be `cmb`, or one of the keys {', '.join(cls.model_fields)}.")
+            raise ValueError("should be `cmb`, or keys such as {multipoles: [2, 30]}.")
         return {}
 
     @classmethod
     def mistakes(cls, given: dict[str, Any]) -> Iterator[str]:
         if given and given.keys() != {"foreground", "multipoles"}:
-            yield from one_of(given, *cls.model_fields)
+            yield from one_of(given, "multipoles", "foreground", "pattern", "matrix")
+        yield from together(given, "matrix", "channel")
 
 
 class EigenmodeCuts(Section):

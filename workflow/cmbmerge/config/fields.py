@@ -162,10 +162,11 @@ class OptionalSource(Source):
 
 
 class MapSource(Source):
-    """A map. `frame` and `ordering` override its header."""
+    """A map. `frame`, `ordering` and `nside` override its header."""
 
     frame: FrameName | None = None
     ordering: Ordering | None = None
+    nside: Nside | None = None
 
 
 class ColumnSource(OptionalSource):
@@ -173,6 +174,7 @@ class ColumnSource(OptionalSource):
 
     frame: FrameName | None = None
     ordering: Ordering | None = None
+    nside: Nside | None = None
 
 
 class Values(ColumnSource):

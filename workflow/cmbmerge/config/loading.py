@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
+from functools import reduce
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -85,7 +86,7 @@ def _name_mistakes(content: dict[str, Any], channels: list[Place]) -> Iterator[M
     names = [f"{place[1]}.{place[3]}" for place in channels]
     yield from _clashes(zip(channels, names, strict=True))
     for place in (("foregrounds",), ("simulation", "foregrounds")):
-        listed = _get(content.get("simulation") if len(place) == 2 else content, "foregrounds")
+        listed = reduce(_get, place, content)
         named = [((*place, i), _get(part, "name")) for i, part in _entries(listed)]
         yield from _clashes((where, str(name)) for where, name in named if name is not None)
     compare = _entries(_get(content.get("consistency"), "compare"))
@@ -93,8 +94,9 @@ def _name_mistakes(content: dict[str, Any], channels: list[Place]) -> Iterator[M
     links = _entries(content.get("noise_correlations"))
     between = [(("noise_correlations", i, "between"), _get(link, "between")) for i, link in links]
     yield from _pair_mistakes(between, names)
-    if (target := _get(content.get("target"), "channel")) is not None:
-        yield from _unknown(("target", "channel"), str(target), names)
+    for path in (("target", "channel"), ("consistency", "template", "channel")):
+        if (name := reduce(_get, path, content)) is not None:
+            yield from _unknown(path, str(name), names)
 
 
 def _clashes(named: Iterable[tuple[Place, str]]) -> Iterator[Mistake]:
@@ -113,7 +115,7 @@ def _unknown(place: Place, name: str, names: list[str]) -> Iterator[Mistake]:
         yield place, f"there is no channel {name!r:.60}. {mend}"
 
 
-def _pair_mistakes(pairs: list[tuple[Place, Any]], names: list[str]) -> Iterator[Mistake]:
+def _pair_mistakes(pairs: Iterable[tuple[Place, Any]], names: list[str]) -> Iterator[Mistake]:
     seen = set()
     for place, pair in pairs:
         members = [str(name) for _, name in _entries(pair)]
@@ -139,7 +141,13 @@ def _run_mistakes(config: Config) -> Iterator[Mistake]:
             yield place, f"its band {channel.band!r:.60} cannot name a file. Add `band:`."
         if cleaned and channel.combine and channel.kind != "stored" and not channel.frequency_ghz:
             yield place, "needs `frequency_ghz`, unless `foregrounds: none`."
-        beam = channel.beam
+        noise, beam = channel.noise, channel.beam
+        if (
+            channel.cuts.max_sigma
+            and noise
+            and (noise.fit or not (noise.level or noise.covariance))
+        ):
+            yield (*place, "cuts"), "`max_sigma` needs a stated noise level for each datum."
         if beam and (beam.minor_fwhm_arcmin or 0) > (beam.major_fwhm_arcmin or 0):
             yield (*place, "beam"), "the minor axis is longer than the major. Swap them."
     if config.target.channel and config.target.channel not in [c.name for c in combined]:
@@ -155,6 +163,10 @@ def _run_mistakes(config: Config) -> Iterator[Mistake]:
             elif link.covariance and (channel.fits_noise or channel.simulate):
                 text = f"a `covariance` needs the stated noise of a file, unlike {channel.name}."
                 yield ("noise_correlations", i), text
+    if (name := config.consistency.template.channel) is not None:
+        channel = config.channels[name]
+        if channel.kind != "map" or channel.response or channel.simulate:
+            yield ("consistency", "template"), f"a matrix follows the file of a map, unlike {name}."
     yield from _overwritten_inputs(config)
 
 

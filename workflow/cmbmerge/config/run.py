@@ -97,7 +97,7 @@ class Config(Section):
             keys["file"] = str(Path(self.output, "simulated", f"{name}.fits"))
             keys.setdefault("noise", {"sigma": {"column": "SIGMA"}})
         if kind == "stored":
-            keys = _stored_defaults(name, File.from_json(keys["file"]), "band" in keys) | keys
+            keys = _stored_defaults(name, File.model_validate(keys["file"]), "band" in keys) | keys
         if "band" not in keys:
             keys["band"] = f"{keys['frequency_ghz']:.10g}"
         return ChannelSettings.from_json(keys)
@@ -148,8 +148,11 @@ class Config(Section):
                 content[section].pop(key, None)
         links = self.correlations_among(channels)
         content["noise_correlations"] = [link.to_json() for link in links]
-        for name in (name for link in links if link.covariance for name in link.between):
-            prefix, _, own = name.partition(".")  # which rows a matrix keeps follows from these
+        ordering = [name for link in links if link.covariance for name in link.between]
+        if "consistency" in keys and self.consistency.template.channel:
+            ordering.append(self.consistency.template.channel)
+        for name in ordering:  # a matrix follows the rows of these channels' files
+            prefix, _, own = name.partition(".")
             experiment = content.setdefault("experiments", {}).setdefault(prefix, {"channels": {}})
             experiment["channels"][own] = self.channels[name].to_json()
             del experiment["channels"][own]["name"]

@@ -40,7 +40,8 @@ class Section(BaseModel):
     def _every_mistake(cls, value: Any, handler: Any) -> Any:
         if isinstance(value, cls):
             return value
-        value, found = cls.shorthand(value), []
+        value = cls.shorthand(value)
+        found: list[Mistake] = []
         meant: set[str | None] = set()
         if isinstance(value, dict):
             for key in (key for key in value if key not in cls.model_fields):
@@ -95,18 +96,22 @@ def _walk(value: Any, kind: type[Kind]) -> Iterator[Kind]:
             yield from _walk(item, kind)
 
 
-def nearest(word: object, known: Iterable[str]) -> str | None:
-    """The known word that `word` most likely stands for, if any is close."""
+def _candidates(word: object, known: Iterable[str]) -> list[str]:
+    """The known words that `word` may stand for: itself in another case, longer, or misspelt."""
     text, names = str(word).lower()[:100], {name.lower(): name for name in known}
     longer = [name for name in names if name.startswith(f"{text}_") or name.endswith(f"_{text}")]
-    close = get_close_matches(text, longer or names, n=1, cutoff=0 if longer else 0.6)
-    return names[text] if text in names else names[close[0]] if close else None
+    close = [text] if text in names else longer or get_close_matches(text, names, n=1)
+    return [names[name] for name in close]
+
+
+def nearest(word: object, known: Iterable[str]) -> str | None:
+    return next(iter(_candidates(word, known)), None)
 
 
 def suggestion(word: object, known: Iterable[str]) -> str:
     known = list(known)
-    close = nearest(word, known)
-    return f"Did you mean `{close}`?" if close else f"Use one of {', '.join(known)}."
+    close = " or ".join(f"`{name}`" for name in _candidates(word, known))
+    return f"Did you mean {close}?" if close else f"Use one of {', '.join(known)}."
 
 
 def one_of(given: dict[str, Any], *keys: str) -> Iterator[str]:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from cmbmerge import store
-from cmbmerge.arrays import Mask
+from cmbmerge.arrays import Mask, Vector
 from cmbmerge.config.channels import ChannelSettings
 from cmbmerge.errors import InputError
 from cmbmerge.ingest.cuts import select
@@ -38,15 +38,7 @@ def ingest(settings: ChannelSettings) -> DataSet:
     warnings = list(doubts(channel, rows))
     for warning in warnings:
         log.warning(f"{settings.name}: {warning}")
-    provenance = {
-        "files": digests,
-        "unit": rows.unit,
-        "to_uk_cmb": rows.to_uk,
-        "gain": settings.gain,
-        "frame": rows.response.pixels.frame,
-        "data_in_file": rows.size,
-        "warnings": warnings,
-    }
+    provenance = {"files": digests, **channel.provenance, "warnings": warnings}
     return DataSet(name=settings.name, channels=(replace(channel, provenance=provenance),))
 
 
@@ -74,12 +66,24 @@ def _channel(rows: Rows) -> Channel:
         frequency_ghz=settings.frequency_ghz,
         bandpass=rows.bandpass,
         band=settings.band,
-        source=hashlib.sha256(np.ascontiguousarray(rows.data.values).data).hexdigest(),
+        source=_digest(rows.data.values),
         fitted_with=() if settings.fits_noise else None,
+        provenance={
+            "unit": rows.unit,
+            "to_uk_cmb": rows.to_uk,
+            "gain": settings.gain,
+            "frame": response.pixels.frame,
+            "data_in_file": rows.size,
+            "rows_kept": _digest(keep),
+        },
     )
 
 
-def _with_level(noise: Noise, data: np.ndarray, settings: ChannelSettings) -> Noise:
+def _digest(values: Vector) -> str:
+    return hashlib.sha256(np.ascontiguousarray(values).data).hexdigest()
+
+
+def _with_level(noise: Noise, data: Vector, settings: ChannelSettings) -> Noise:
     """Noise whose level is still to be fitted starts at a tenth of the data's rms."""
     if not settings.fits_noise:
         return noise

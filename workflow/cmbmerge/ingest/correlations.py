@@ -1,6 +1,7 @@
 """Noise that channels share, N12, for the data that they keep."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from cmbmerge.ingest.cuts import select
 from cmbmerge.ingest.noise_levels import stated_noise
 from cmbmerge.ingest.rows import read_rows
 from cmbmerge.ingest.sources import blaming, checksums, load_matrix
-from cmbmerge.model.channel import Correlation, cross_noise, paired_rows
+from cmbmerge.model.channel import Channel, Correlation, cross_noise, paired_rows
 from cmbmerge.model.dataset import DataSet
 from cmbmerge.model.noise import check_covariance
 
@@ -21,25 +22,33 @@ from cmbmerge.model.noise import check_covariance
 def load_correlations(config: Config, datasets: Mapping[str, DataSet]) -> tuple[Correlation, ...]:
     """The `noise_correlations` among these ingested channels, by name."""
     links = []
-    for link in config.correlations_among(datasets):
-        first, second = link.between
-        pair = datasets[first].channels[0], datasets[second].channels[0]
-        with blaming(f"noise_correlations between {first} and {second}"):
-            checksums(link)
-            matrix = None
-            if link.covariance is not None:
-                matrix = _matrix(link.covariance, config.channels[first], config.channels[second])
-                joint = np.block(
-                    [[pair[0].noise.dense(), matrix], [matrix.T, pair[1].noise.dense()]]
-                )
+    for keys in config.correlations_among(datasets):
+        first, second = (datasets[name].channels[0] for name in keys.between)
+        with blaming(f"noise_correlations between {first.name} and {second.name}"):
+            checksums(keys)
+            link = Correlation(first=first.name, second=second.name, coefficient=keys.coefficient)
+            if keys.covariance is None:
+                _check_pairing(first, second, link)
+            else:
+                matrix = _matrix(keys.covariance, *(config.channels[n] for n in keys.between))
+                joint = np.block([[first.noise.dense(), matrix], [matrix.T, second.noise.dense()]])
                 check_covariance(joint, "the covariance of the two channels together")
-            links.append(
-                Correlation(first=first, second=second, coefficient=link.coefficient, matrix=matrix)
-            )
-            if not paired_rows(*pair)[0].size:
-                cross_noise(*pair, links)  # refuses a coefficient with nothing to join
+                link = replace(link, matrix=matrix)
+        links.append(link)
     _check_coefficients([link for link in links if link.coefficient is not None])
     return tuple(links)
+
+
+def _check_pairing(first: Channel, second: Channel, link: Correlation) -> None:
+    """A coefficient joins equal pixels, or the rows of two tables that keep the same rows."""
+    if not paired_rows(first, second)[0].size:
+        cross_noise(first, second, [link])  # says that there is nothing to join
+    rows = {channel.provenance.get("rows_kept") for channel in (first, second)}
+    if first.response.matrix is not None and len(rows) > 1:
+        raise InputError(
+            "they keep different rows of their files, so a `coefficient` cannot pair their "
+            "samples. Cut both alike, or give a `covariance`."
+        )
 
 
 def _kept(settings: ChannelSettings) -> tuple[int, Index, float]:
@@ -51,13 +60,14 @@ def _kept(settings: ChannelSettings) -> tuple[int, Index, float]:
 
 def _matrix(source: MatrixSource, first: ChannelSettings, second: ChannelSettings) -> Matrix:
     matrix = load_matrix(source, symmetric=False)
-    shape, kept, factors = zip(_kept(first), _kept(second), strict=True)
+    (height, rows, row_factor), (width, columns, column_factor) = _kept(first), _kept(second)
+    shape = (height, width)
     if matrix.shape != shape:
         raise InputError(
             f"{source.file.path} has shape {matrix.shape}, not {shape}. Give a row for each datum "
             f"in the file of {first.name} and a column for each in that of {second.name}."
         )
-    return matrix[np.ix_(*kept)] * factors[0] * factors[1]
+    return matrix[np.ix_(rows, columns)] * row_factor * column_factor
 
 
 def _check_coefficients(links: Sequence[Correlation]) -> None:

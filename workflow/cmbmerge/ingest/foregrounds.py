@@ -42,7 +42,8 @@ def _load(part: Component) -> Foreground:
     scatter = values.get("index_scatter")
     with blaming(f"foreground {part.name}"):
         checksums(part)
-        table = part.table and read_frequency_table(part.table.file.path, **part.table.options)
+        source = part.table
+        table = read_frequency_table(source.file.path, **source.options) if source else None
         shape = None if part.spatial_spectrum is None else _shape(part.spatial_spectrum)
         profile = _profile(part, values.get("latitude_power"))
     return Foreground(

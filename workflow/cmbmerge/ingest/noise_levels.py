@@ -8,6 +8,7 @@ import numpy as np
 
 from cmbmerge.arrays import Mask, Matrix, Vector
 from cmbmerge.config.fields import Values
+from cmbmerge.config.noise import MatrixSource
 from cmbmerge.errors import InputError
 from cmbmerge.files.units import noise_factor
 from cmbmerge.ingest.rows import Rows
@@ -41,12 +42,7 @@ def stated_noise(rows: Rows) -> StatedNoise:
         own = rows.own_noise
         return StatedNoise(own) if own.ndim == 1 else StatedNoise(np.diagonal(own), own)
     if noise.covariance is not None:
-        matrix = load_matrix(noise.covariance, symmetric=True)
-        if len(matrix) != rows.size:
-            raise InputError(
-                f"{noise.covariance.file.path} has {len(matrix):,} rows, but {rows.data.path} has "
-                f"{rows.size:,} data. Give a row for each, in that file's order and before any cut."
-            )
+        matrix = load_covariance(noise.covariance, rows)
         return StatedNoise(np.diagonal(matrix)[rows.matrix_rows(np.arange(rows.size))], matrix)
     if noise.level is None:
         return StatedNoise(np.broadcast_to(1.0, rows.size))
@@ -60,6 +56,17 @@ def stated_noise(rows: Rows) -> StatedNoise:
     if key == "depth_uk_arcmin":
         variance = variance / rows.to_uk**2 / (_areas(rows) / ARCMIN**2)
     return StatedNoise(np.broadcast_to(variance, rows.size))
+
+
+def load_covariance(source: MatrixSource, rows: Rows) -> Matrix:
+    """A symmetric matrix with a row for each datum, in the order of the channel's file."""
+    matrix = load_matrix(source, symmetric=True)
+    if len(matrix) != rows.size:
+        raise InputError(
+            f"{source.file.path} has {len(matrix):,} rows, but {rows.data.path} has "
+            f"{rows.size:,} data. Give a row for each, in that file's order and before any cut."
+        )
+    return matrix
 
 
 def _values(rows: Rows, key: str, source: Values) -> Vector:

@@ -7,9 +7,9 @@ from cmbmerge.config.beams import ResponseSettings
 from cmbmerge.config.channels import ChannelSettings
 from cmbmerge.config.fields import Values
 from cmbmerge.errors import InputError
-from cmbmerge.files import table_maps
 from cmbmerge.files.columns import Column, Table, name_key
 from cmbmerge.files.sky_cards import Overrides
+from cmbmerge.files.table_maps import directions, position_columns, table_frame
 from cmbmerge.files.tables import read_table
 from cmbmerge.model import instruments
 from cmbmerge.model.beams import Beam
@@ -42,11 +42,11 @@ def pointing_response(table: Table, settings: ChannelSettings, beam: Beam) -> Re
 
 
 def _directions(table: Table, named: dict[str, Column], frame: Frame) -> Matrix:
-    where = table_maps.position_columns(table, named)
+    where = position_columns(table, named)
     if not where.keys() & {"lon", "x"}:
         raise InputError(f"{table.path} has {table.listing()}. It needs `lon` and `lat` columns.")
-    settled = Overrides(frame=frame).settle_frame(table.path, table_maps.table_frame(table, where))
-    return table_maps.directions(table, where, settled)
+    settled = Overrides(frame=frame).settle_frame(table.path, table_frame(table, where))
+    return directions(table, where, settled)
 
 
 def _pattern(response: ResponseSettings) -> Matrix:

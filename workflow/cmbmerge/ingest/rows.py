@@ -10,7 +10,6 @@ from cmbmerge.config.channels import ChannelSettings
 from cmbmerge.config.fields import ColumnSource, Values
 from cmbmerge.errors import InputError
 from cmbmerge.files import units
-from cmbmerge.files.bandpasses import read_bandpass
 from cmbmerge.files.columns import Column, Table
 from cmbmerge.files.kinds import file_kind
 from cmbmerge.files.map_data import Layer, MapData, blanked
@@ -18,12 +17,12 @@ from cmbmerge.files.maps import read_map
 from cmbmerge.files.multipoles import read_multipoles
 from cmbmerge.files.npz_channel import ResponseData, read_npz_channel
 from cmbmerge.files.numpy_files import npz_shapes, read_npz, real
-from cmbmerge.files.table_maps import column_unit
+from cmbmerge.files.table_maps import column_unit, position_columns
 from cmbmerge.files.tables import read_table
 from cmbmerge.ingest.pointings import pointing_response
-from cmbmerge.ingest.sources import load_beam, load_map
+from cmbmerge.ingest.sources import load_bandpass, load_beam, load_map
 from cmbmerge.model.beams import Beam
-from cmbmerge.model.pixels import Pixels
+from cmbmerge.model.pixels import HealpixPixels, Pixels
 from cmbmerge.model.response import Response
 from cmbmerge.model.units import Bandpass
 
@@ -51,8 +50,7 @@ class Rows:
 
     @cached_property
     def bandpass(self) -> Bandpass | None:
-        source = self.settings.bandpass
-        return source and read_bandpass(source.file.path, **source.options)
+        return load_bandpass(self.settings.bandpass)
 
     @cached_property
     def unit(self) -> str:
@@ -79,15 +77,15 @@ class Rows:
         if source.file is None and source.hdu is None:
             return self.data.column(0 if source.column is None else source.column)
         source = source.model_copy(update={"file": source.file or self.settings.file})
-        if not self._is_by_row(source):
-            return load_map(source, self.response.pixels.frame, self.data.ordering)
         assert source.file is not None
-        table = read_table(source.file.path, hdu=source.hdu, encoding=source.encoding)
-        return self._by_row(table, source.column)
-
-    def _is_by_row(self, source: ColumnSource) -> bool:
-        assert source.file is not None
-        return file_kind(source.file.path) != "fits" and not (source.ordering or source.frame)
+        placed = source.ordering or source.frame or source.nside
+        if file_kind(source.file.path) != "fits" and not placed:
+            table = read_table(source.file.path, hdu=source.hdu, encoding=source.encoding)
+            if self.settings.response or not position_columns(table, {}):
+                return self._by_row(table, source.column)
+            if table.size == self.size and isinstance(self.response.pixels, HealpixPixels):
+                source = source.model_copy(update={"nside": self.response.pixels.nside})
+        return load_map(source, self.response.pixels.frame, self.data.ordering)
 
     def _by_row(self, table: Table, column: Column | None) -> MapData:
         count = self.size // 2 if self.are_visibilities else self.size
@@ -154,7 +152,7 @@ def _map_rows(settings: ChannelSettings) -> Rows:
     data = read_map(
         settings.file.path,
         column=settings.column,
-        columns=settings.columns and settings.columns.to_json(),
+        columns=settings.columns.to_json() if settings.columns else None,
         hdu=settings.hdu,
         encoding=settings.encoding,
         frame=settings.frame,

@@ -10,7 +10,9 @@ from cmbmerge.consistency.options import Options
 from cmbmerge.consistency.templates import Template
 from cmbmerge.files.spectra import check_cmb_spectrum, read_spectrum
 from cmbmerge.ingest.foregrounds import load_foregrounds
-from cmbmerge.ingest.sources import blaming, checksums, load_map, load_matrix
+from cmbmerge.ingest.noise_levels import load_covariance
+from cmbmerge.ingest.rows import read_rows
+from cmbmerge.ingest.sources import blaming, checksums, load_map
 from cmbmerge.model.spectra import lcdm_spectrum
 
 
@@ -40,7 +42,7 @@ def combination_settings(config: Config) -> Settings:
 def consistency_options(config: Config) -> Options:
     keys = config.consistency
     with blaming("consistency.template"):
-        template = _template(keys.template)
+        template = _template(keys.template, config)
     return Options(
         solver=config.solver,
         lmax=config.lmax,
@@ -52,12 +54,15 @@ def consistency_options(config: Config) -> Options:
     )
 
 
-def _template(keys: TemplateSettings) -> Template:
+def _template(keys: TemplateSettings, config: Config) -> Template:
     checksums(keys)
-    if keys.matrix is not None:
-        return Template(matrix=load_matrix(keys.matrix, symmetric=True))
+    if keys.matrix is not None and keys.channel is not None:
+        rows = read_rows(config.channels[keys.channel])
+        matrix = load_covariance(keys.matrix, rows)
+        order = rows.matrix_rows(np.arange(rows.size))
+        return Template(matrix=matrix[np.ix_(order, order)], pixels=rows.response.pixels)
     if keys.pattern is not None:
         data = load_map(keys.pattern)
         return Template(pattern=np.nan_to_num(data.values), pixels=data.pixels)
-    foreground = keys.foreground and load_foregrounds([keys.foreground])[0]
+    foreground = load_foregrounds([keys.foreground])[0] if keys.foreground else None
     return Template(multipoles=keys.multipoles, foreground=foreground)

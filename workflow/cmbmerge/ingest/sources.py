@@ -7,10 +7,11 @@ import numpy as np
 
 from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.config.beams import RoundBeam
-from cmbmerge.config.fields import ColumnSource, File, MapSource
+from cmbmerge.config.fields import ColumnSource, File, MapSource, Source
 from cmbmerge.config.noise import MatrixSource
 from cmbmerge.config.section import Section
 from cmbmerge.errors import InputError
+from cmbmerge.files.bandpasses import read_bandpass
 from cmbmerge.files.beams import read_beam
 from cmbmerge.files.map_data import MapData
 from cmbmerge.files.maps import read_map
@@ -18,6 +19,7 @@ from cmbmerge.files.matrices import read_array, read_covariance
 from cmbmerge.files.sources import checksum
 from cmbmerge.model.beams import Beam
 from cmbmerge.model.pixels import Pixels
+from cmbmerge.model.units import Bandpass
 
 
 @contextmanager
@@ -48,6 +50,10 @@ def load_beam(beam: RoundBeam) -> Beam:
     return read_beam(beam.file.path, **beam.options)
 
 
+def load_bandpass(source: Source | None) -> Bandpass | None:
+    return None if source is None else read_bandpass(source.file.path, **source.options)
+
+
 def load_map(
     source: MapSource | ColumnSource, frame: str | None = None, ordering: str | None = None
 ) -> MapData:
@@ -58,6 +64,7 @@ def load_map(
         **source.options,
         frame=source.frame,
         ordering=source.ordering,
+        nside=source.nside,
         default_frame=frame,
         default_ordering=ordering,
     )

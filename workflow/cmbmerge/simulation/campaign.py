@@ -2,18 +2,18 @@
 
 import zlib
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from cmbmerge.arrays import Alm, Vector
 from cmbmerge.config.channels import ChannelSettings
 from cmbmerge.config.run import Config
-from cmbmerge.files.bandpasses import read_bandpass
 from cmbmerge.files.map_writer import write_map
 from cmbmerge.ingest.cuts import in_disc
 from cmbmerge.ingest.foregrounds import load_foregrounds
 from cmbmerge.ingest.settings import load_spectrum
-from cmbmerge.ingest.sources import blaming, load_beam
+from cmbmerge.ingest.sources import blaming, load_bandpass, load_beam
 from cmbmerge.model import harmonics, transforms
 from cmbmerge.model.beams import Beam
 from cmbmerge.model.dataset import SkyMap
@@ -26,13 +26,9 @@ from cmbmerge.solvers.planning import require_memory
 _FINER = 4  # a pixel is the mean of this many points squared
 
 
-class _Tuning:
-    def __init__(self, channel: ChannelSettings) -> None:
-        source = channel.bandpass
-        self.frequency_ghz = channel.frequency_ghz
-        self.bandpass: Bandpass | None = source and read_bandpass(
-            source.file.path, **source.options
-        )
+class _Tuning(NamedTuple):
+    frequency_ghz: float | None
+    bandpass: Bandpass | None
 
 
 def simulate_channel(channel: ChannelSettings, config: Config, path: str | Path) -> None:
@@ -42,7 +38,8 @@ def simulate_channel(channel: ChannelSettings, config: Config, path: str | Path)
     with blaming(channel.place):
         stated = _response(channel)
         beam = stated.beam if truth.fwhm_arcmin is None else Beam(fwhm_arcmin=truth.fwhm_arcmin)
-        alm = _sky(config).seen_by(_Tuning(channel), _lmax(stated, beam))
+        tuning = _Tuning(channel.frequency_ghz, load_bandpass(channel.bandpass))
+        alm = _sky(config).seen_by(tuning, _lmax(stated, beam))
     rng = np.random.default_rng([config.simulation.seed, 0, zlib.crc32(channel.name.encode())])
     sigma = truth.sigma * _depth(stated, truth.depth_ratio, rng)
     values = truth.gain * _observed(alm, stated, beam) + truth.offset
