@@ -1,0 +1,63 @@
+# From a fresh clone, with only Python 3.11+ and make. Each target first builds .venv from the pins.
+
+PYTHON ?= python3
+CORES ?= all
+ARGS ?=
+
+PY := .venv/bin/python
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+RULES := Snakefile workflow/rules
+
+.PHONY: run test lint format bench test-install test-cluster pins compiled
+
+run: .venv/.runtime compiled
+	$(PY) -m cmbmerge run --cores $(CORES) $(ARGS)
+
+test: .venv/.dev compiled
+	$(ONE_THREAD) $(PY) -m pytest -n 2 $(ARGS)
+
+lint: .venv/.dev
+	$(PY) -m ruff check
+	$(PY) -m ruff format --check
+	$(PY) -m mypy
+	$(PY) -m snakefmt --check --compact-diff $(RULES)
+	$(PY) -m snakemake --lint
+
+format: .venv/.dev
+	$(PY) -m ruff format
+	$(PY) -m snakefmt $(RULES)
+
+bench: .venv/.dev compiled
+	$(PY) tests/benchmarks/run.py $(ARGS)
+
+# Clean installs from a wheel and from git. It downloads packages.
+test-install: .venv/.dev
+	$(PY) -m pytest -m install tests/workflow $(ARGS)
+
+# The workflow on a private one-node Slurm. It needs Linux, root and Slurm's packages.
+test-cluster: .venv/.dev compiled
+	$(ONE_THREAD) $(PY) -m pytest -m cluster tests/workflow $(ARGS)
+
+# Renew envs/ from pyproject.toml. It needs uv.
+UV ?= uv
+COMPILE := $(UV) pip compile pyproject.toml --quiet --universal --python-version 3.11 --no-header --no-annotate
+pins:
+	$(COMPILE) --all-extras -o envs/requirements-dev.txt $(ARGS)
+	$(COMPILE) --constraints envs/requirements-dev.txt -o envs/requirements.txt
+	$(PYTHON) scripts/maintenance/write_conda_file.py
+
+$(PY):
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "cmbmerge needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+.venv/.runtime: envs/requirements.txt pyproject.toml | $(PY)
+	$(PY) -m pip install --quiet --requirement $< --editable .
+	touch $@
+
+.venv/.dev: envs/requirements-dev.txt pyproject.toml | $(PY)
+	$(PY) -m pip install --quiet --requirement $< --editable .
+	touch .venv/.runtime $@
+
+# Every job starts a new interpreter, and should not have to compile the helper again.
+compiled: | $(PY)
+	@$(PY) -m compileall -q workflow/cmbmerge

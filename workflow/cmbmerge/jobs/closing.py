@@ -1,0 +1,75 @@
+"""The last lines of a run, and the report of a run that failed."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from cmbmerge.jobs.loading import read_json
+from cmbmerge.jobs.paths import CMB
+from cmbmerge.jobs.plan import Plan
+
+_MAX_WARNINGS = 12
+
+
+def summary(plan: Plan, warnings: Sequence[str], failures: Sequence[str] = ()) -> str:
+    """The verdicts, the results that exist, and what went wrong, last."""
+    sections = [_verdicts(plan), _warnings(plan, warnings), _results(plan)]
+    sections += [f"Error: {message}" for message in failures]
+    return "".join(f"\n{section}\n" for section in sections if section)
+
+
+def _verdicts(plan: Plan) -> str:
+    if not Path(plan.paths.consistency).is_file():
+        return ""
+    from cmbmerge.consistency.verdicts import closing_table  # slow to import
+
+    return closing_table(read_json(plan.paths.consistency))
+
+
+def _warnings(plan: Plan, warnings: Sequence[str]) -> str:
+    lines = [f"Warning: {text}" for text in warnings[:_MAX_WARNINGS]]
+    if more := len(warnings[_MAX_WARNINGS:]):
+        lines.append(f"{more} more warnings are in {plan.paths.at('logs')}.")
+    if plan.products and Path(plan.paths.map(CMB)).is_file():
+        lines += plan.notes(CMB)
+    return "\n".join(lines)
+
+
+def _results(plan: Plan) -> str:
+    paths = plan.paths
+    rows = {
+        "report": [paths.report],
+        "tests": [paths.consistency, paths.test_figures],
+        **{
+            "CMB" if product == CMB else f"band {product}": [
+                paths.map(product),
+                paths.dataset(product),
+            ]
+            for product in plan.products
+        },
+        "foregrounds": [path for path in plan.foreground_files if path != paths.foreground_maps],
+    }
+    found = {label: [f for f in files if Path(f).exists()] for label, files in rows.items()}
+    width = max(map(len, found))
+    return "\n".join(f"{label:{width}}  {'  '.join(f)}" for label, f in found.items() if f)
+
+
+def report_failure(plan: Plan, failures: Sequence[str]) -> list[str]:
+    """Write the report with whatever was finished, if the tests were. Returns what stopped that."""
+    paths = plan.paths
+    if not Path(paths.consistency).is_file() or Path(paths.report).is_file():
+        return []
+    try:
+        from cmbmerge.jobs.report import write_report  # slow to import
+
+        done = [product for product in plan.products if Path(paths.map(product)).is_file()]
+        write_report(
+            paths,
+            products=done,
+            notes=plan.notes(CMB) if CMB in done else [],
+            resolved=plan.config.to_json(),
+            files=[path for path in plan.files if Path(path).is_file()],
+            failures=failures,
+        )
+    except Exception as error:  # it must not hide the failure that it was to report
+        return [f"{paths.report} could not be written: {error!r}."]
+    return []

@@ -1,0 +1,99 @@
+"""Stages 4 and 5: the maps of each band, and of all bands together."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from cmbmerge import store
+from cmbmerge.combination import ErrorSample, Settings, estimate, simulate_errors, with_errors
+from cmbmerge.config import Config
+from cmbmerge.files.map_writer import write_map
+from cmbmerge.ingest.correlations import load_correlations
+from cmbmerge.ingest.foregrounds import load_foregrounds
+from cmbmerge.ingest.settings import combination_settings
+from cmbmerge.jobs.covariance import sky_spectrum
+from cmbmerge.jobs.paths import CMB
+from cmbmerge.model.dataset import DataSet, join
+
+Json = dict[str, Any]
+
+
+def joined(config: Config, name: str, paths: Sequence[str]) -> DataSet:
+    """The members of these data sets as one, with the noise that they share."""
+    parts = {}
+    for path in paths:
+        part = replace(store.load(path), map=None, wiener=None)
+        spans = len({channel.frequency_ghz for channel in part.channels}) > 1
+        parts[part.name] = part if spans else replace(part, foregrounds=())
+    return join(name, list(parts.values()), load_correlations(config, parts))
+
+
+def settings_for(config: Config, dataset: DataSet) -> Settings:
+    """The settings of a solve. Foregrounds that it does not count as noise are part of its sky."""
+    settings = combination_settings(config)
+    if dataset.foregrounds:
+        return settings
+    return replace(settings, spectrum=sky_spectrum(config, settings.spectrum, dataset.channels))
+
+
+def combine_band(config: Config, band: str, paths: Sequence[str]) -> DataSet:
+    dataset = joined(config, band, paths)
+    return estimate(dataset, settings_for(config, dataset))
+
+
+def merge_bands(config: Config, paths: Sequence[str], *, fitted: bool) -> DataSet:
+    """One solve on all members, which band maps could not give if noise is shared across bands.
+
+    If `fitted`, the one path holds the members already joined, with their fitted foregrounds.
+    """
+    if fitted:
+        dataset = store.load(paths[0])
+    else:
+        foregrounds = load_foregrounds(config.components)
+        dataset = replace(joined(config, CMB, paths), foregrounds=foregrounds)
+    return estimate(dataset, settings_for(config, dataset))
+
+
+def error_sample(config: Config, path: str, *, job: int, jobs: int) -> ErrorSample:
+    dataset = store.load(path)
+    return simulate_errors(dataset, settings_for(config, dataset), job=job, jobs=jobs)
+
+
+def completed(config: Config, name: str, path: str, sample_paths: Sequence[str]) -> DataSet:
+    """A solve's data set under its final name, with the errors from any simulations."""
+    dataset = store.load(path)
+    if sample_paths:
+        samples = [store.load(sample, ErrorSample) for sample in sample_paths]
+        dataset = with_errors(dataset, settings_for(config, dataset), samples)
+    return replace(dataset, name=name)
+
+
+def write_maps(
+    config: Config, dataset: DataSet, map_path: str, wiener_path: str, *, notes: Sequence[str]
+) -> None:
+    assert dataset.map is not None and dataset.wiener is not None
+    provenance = {
+        "cmbmerge": version("cmbmerge"),
+        "product": dataset.name,
+        "channels": {channel.name: channel.provenance for channel in dataset.channels},
+        "foregrounds": [part.name for part in dataset.foregrounds],
+        "settings": config.to_json(),
+        "notes": list(notes),
+    }
+    write_map(dataset.map, map_path, provenance=provenance)
+    write_map(dataset.wiener, wiener_path, provenance=provenance)
+
+
+def summarize(dataset: DataSet) -> Json:
+    """What the report says of a map."""
+    sky = dataset.map
+    assert sky is not None and sky.sigma is not None
+    return {
+        "members": [channel.name for channel in dataset.channels],
+        "pixels": sky.values.size,
+        "median_sigma": float(np.median(sky.sigma)) if sky.sigma.size else None,
+        "details": sky.details,
+    }

@@ -1,0 +1,39 @@
+"""Stage 3: each channel against noise, and each pair against each other."""
+
+from collections.abc import Sequence
+
+from cmbmerge import store
+from cmbmerge.config import Config
+from cmbmerge.consistency import ChannelResult, PairResult, against_noise, compare
+from cmbmerge.files.json_files import write_json
+from cmbmerge.ingest.correlations import load_correlations
+from cmbmerge.ingest.settings import consistency_options, load_spectrum
+from cmbmerge.jobs.covariance import sky_spectrum
+from cmbmerge.model.dataset import join
+
+
+def detect_signal(config: Config, path: str) -> ChannelResult:
+    channel = store.load(path).as_channel()
+    cl = sky_spectrum(config, load_spectrum(config), [channel])
+    return against_noise(channel, cl, consistency_options(config))
+
+
+def compare_pair(config: Config, paths: Sequence[str], *, required: bool) -> PairResult:
+    datasets = {dataset.name: dataset for dataset in map(store.load, paths)}
+    if any(len(dataset.channels) > 1 for dataset in datasets.values()):
+        join("the pair", list(datasets.values()))  # refuses a stored set against its own member
+    a, b = (dataset.as_channel() for dataset in datasets.values())
+    return compare(
+        a,
+        b,
+        sky_spectrum(config, load_spectrum(config), [a, b]),
+        correlations=load_correlations(config, datasets),
+        options=consistency_options(config),
+        required=required,
+    )
+
+
+def save_pair(result: PairResult, test_path: str, difference_path: str) -> None:
+    """The difference is stored as a tuple of one map, or of none."""
+    store.save(() if result.difference is None else (result.difference,), difference_path)
+    write_json(result.to_json(), test_path)

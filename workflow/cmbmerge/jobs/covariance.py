@@ -1,0 +1,78 @@
+"""Stage 2: the signal and the noise of each channel."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cmbmerge import store
+from cmbmerge.arrays import Vector
+from cmbmerge.config import Config
+from cmbmerge.ingest.settings import load_spectrum
+from cmbmerge.model import harmonics
+from cmbmerge.model.channel import Channel
+from cmbmerge.model.dataset import DataSet
+from cmbmerge.model.foregrounds import band_spectrum
+from cmbmerge.model.response import signal_covariance
+from cmbmerge.model.spectra import band_limit
+
+log = logging.getLogger(__name__)
+
+FORMAT = 1
+_SAMPLED_ROWS = 64
+
+
+def sky_spectrum(config: Config, cl: Vector, channels: Sequence[Channel]) -> Vector:
+    """`cl`, plus the listed foregrounds in whichever of `channels` sees most of them."""
+    tuned = [channel for channel in channels if channel.frequency_ghz is not None]
+    if not config.components or not tuned:
+        return cl
+    from cmbmerge.ingest.foregrounds import load_foregrounds  # slow to import
+
+    foregrounds = load_foregrounds(config.components)
+    return np.max([band_spectrum(cl, foregrounds, c, c.pixels) for c in tuned], axis=0)
+
+
+def with_fitted_noise(config: Config, path: str, other_paths: Sequence[str]) -> DataSet:
+    """The channel in `path`, with the noise level that its data and the others' give."""
+    from cmbmerge.fitting import fit_noise  # only `noise: fit` needs it
+
+    dataset = store.load(path)
+    others = [channel for other in other_paths for channel in store.load(other).channels]
+    return replace(
+        dataset, channels=(fit_noise(dataset.channels[0], others, load_spectrum(config)),)
+    )
+
+
+def describe_covariances(config: Config, paths: Sequence[str]) -> dict[str, Any]:
+    """The content of covariance.json."""
+    cl, described = load_spectrum(config), {}
+    for path in paths:
+        dataset = store.load(path)
+        described[dataset.name] = _describe(dataset.as_channel(), cl, config.lmax)
+        log.info(f"{dataset.name}: {described[dataset.name]}")
+    return {"format": FORMAT, "channels": described}
+
+
+def _describe(channel: Channel, cl: Vector, lmax: int | None) -> dict[str, Any]:
+    cl = band_limit(cl, [channel], lmax)
+    return {
+        "size": channel.size,
+        "lmax": len(cl) - 1,
+        "signal_variance": _signal_variance(channel, cl),
+        "noise_variance": float(np.mean(channel.noise.diagonal())),
+        "noise_fitted": channel.fitted_with is not None,
+        "warnings": channel.provenance.get("warnings", []),
+    }
+
+
+def _signal_variance(channel: Channel, cl: Vector) -> float:
+    """The mean of the diagonal of A C A'. With a response matrix, over evenly spaced rows."""
+    response = channel.response
+    if response.matrix is None:
+        return float(harmonics.variance(cl * response.window(len(cl) - 1) ** 2))
+    rows = np.unique(np.linspace(0, channel.size - 1, _SAMPLED_ROWS).astype(int))
+    sample = response.take(rows)
+    return float(np.mean(np.diagonal(signal_covariance(sample, sample, cl))))

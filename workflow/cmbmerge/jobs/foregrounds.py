@@ -1,0 +1,60 @@
+"""Around stage 5: fitting the foreground model, and judging it once the bands are merged."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from cmbmerge import store
+from cmbmerge.config import Config
+from cmbmerge.files.map_writer import write_map
+from cmbmerge.fitting import assess, fit_foregrounds
+from cmbmerge.ingest.foregrounds import load_foregrounds
+from cmbmerge.ingest.settings import load_spectrum
+from cmbmerge.jobs.combination import joined, settings_for
+from cmbmerge.jobs.paths import CMB
+from cmbmerge.model.dataset import DataSet, SkyMap
+
+log = logging.getLogger(__name__)
+
+Remarks = Mapping[str, Sequence[str]]
+"""Sentences for the user, under "notes" and "warnings"."""
+
+
+def fit_model(config: Config, paths: Sequence[str]) -> tuple[DataSet, Remarks]:
+    """All members with the foregrounds that fit them, and the remarks on that fit."""
+    dataset = replace(joined(config, CMB, paths), foregrounds=())
+    fit = fit_foregrounds(
+        dataset,
+        load_spectrum(config),
+        components=load_foregrounds(config.components) or None,
+        free={part.name: part.free for part in config.components},
+        lmax=config.lmax,
+    )
+    fitted = replace(dataset, channels=tuple(fit.channels), foregrounds=tuple(fit.foregrounds))
+    return fitted, {"notes": fit.notes, "warnings": fit.warnings}
+
+
+def assess_model(
+    config: Config, path: str, remarks: Sequence[Remarks]
+) -> tuple[dict[str, Any], Mapping[str, SkyMap]]:
+    """The content of assessment.json, with earlier `remarks` first, and each foreground's map."""
+    dataset = store.load(path)
+    assessment = assess(dataset, settings_for(config, dataset))
+    content = assessment.to_json()
+    for kind, level in (("notes", logging.INFO), ("warnings", logging.WARNING)):
+        content[kind] = [text for part in (*remarks, content) for text in part.get(kind, ())]
+        for text in content[kind]:
+            log.log(level, text)
+    return content, assessment.maps
+
+
+def save_maps(maps: Mapping[str, SkyMap], folder: str, stored_path: str) -> None:
+    """A FITS file of each foreground in `folder`, and all of them in one file for the figures."""
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    for name, sky in maps.items():
+        provenance = {"cmbmerge": version("cmbmerge"), "product": name}
+        write_map(sky, Path(folder, f"{name}.fits"), provenance=provenance)
+    store.save(tuple(maps.items()), stored_path)

@@ -1,0 +1,45 @@
+"""The end of stage 3: verdicts on all tests, and each band's gate."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+from cmbmerge.consistency import ChannelResult, PairResult, verdicts
+from cmbmerge.errors import CmbmergeError
+from cmbmerge.jobs.loading import read_json
+from cmbmerge.jobs.removal import remove
+
+log = logging.getLogger(__name__)
+
+Json = dict[str, Any]
+
+
+def gather(channel_paths: Sequence[str], pair_paths: Sequence[str], judging: Json) -> Json:
+    """The content of consistency.json. `judging` is that of the run's `Plan`."""
+    channels = [ChannelResult.from_json(read_json(path)) for path in channel_paths]
+    return verdicts.summarize(channels, *_evidence(pair_paths, judging))
+
+
+def pass_gate(
+    band: str, pair_paths: Sequence[str], judging: Json, *, on_failure: str, stopped: Sequence[str]
+) -> Json:
+    """The band's verdict. If that stops the run, the results in `stopped` are removed first."""
+    gate = verdicts.gate(band, *_evidence(pair_paths, judging))
+    if not gate.passed and on_failure == "stop":
+        remove(stopped)
+        raise CmbmergeError(gate.message)
+    if not gate.passed:
+        pairs = "; ".join(" and ".join(pair) for pair in gate.failed)
+        log.warning(
+            f"Band {band} failed its consistency test ({pairs}), and is combined regardless "
+            "(`on_failure: warn`). Its errors, and those of the CMB map, may be too small."
+        )
+    return asdict(gate)
+
+
+def _evidence(
+    pair_paths: Sequence[str], judging: Json
+) -> tuple[list[PairResult], list[verdicts.Member], float]:
+    pairs = [PairResult.from_json(read_json(path)) for path in pair_paths]
+    return pairs, [verdicts.Member(*row) for row in judging["members"]], judging["threshold_sigma"]

@@ -1,0 +1,258 @@
+"""What each rule reads, worked out from the configuration alone."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from cmbmerge.config import Config
+from cmbmerge.config.fields import File
+from cmbmerge.config.run import COMBINATION_KEYS, CONSISTENCY_KEYS, SIMULATION_KEYS
+from cmbmerge.jobs.installation import source_digest
+from cmbmerge.jobs.paths import CMB, Paths
+
+Json = dict[str, Any]
+
+_SEEING_KEYS = ("nside", "frame", "beam", "pixel_window", "band")
+
+
+@dataclass(frozen=True)
+class Slice:
+    """The part of the configuration that one job reads: its input `files`, and its `params`."""
+
+    files: list[str]
+    params: Json
+
+
+def any_of(names: Iterable[str]) -> str:
+    """A wildcard constraint that matches these names and nothing else."""
+    return "|".join(map(re.escape, names)) or "(?!)"
+
+
+class Plan:
+    """The jobs of one run. `token` names the record that Snakemake keeps of its earlier jobs."""
+
+    code = staticmethod(source_digest)
+
+    def __init__(
+        self, config: Config, token: str = "none", config_files: Sequence[str] = ()
+    ) -> None:
+        self.config, self.config_files = config, config_files
+        self.paths = Paths(config.output)
+        self.origin = self.paths.origin(token)
+        self.names = list(config.channels)
+        self.bands = config.combined_bands
+        self.merged = [name for names in self.bands.values() for name in names]
+        self.products = [*self.bands, CMB] if self.bands else []
+        self.simulated = [name for name, channel in config.channels.items() if channel.simulate]
+        self.downloads = config.downloads
+        self.generated = {*self.downloads, *map(self.paths.simulated, self.simulated)}
+
+    @cached_property
+    def files(self) -> list[str]:
+        """Every file that the configuration has a job read."""
+        named = [file.path for file in self.config.find(File)]
+        return list(dict.fromkeys([*named, *map(self.paths.simulated, self.simulated)]))
+
+    @property
+    def download_names(self) -> list[str]:
+        return [str(Path(path).relative_to(self.paths.at("downloads"))) for path in self.downloads]
+
+    def download(self, name: str) -> File:
+        return self.downloads[self.paths.at("downloads", name)]
+
+    # Channels and their tests
+
+    def channels(self, names: Iterable[str]) -> list[str]:
+        """The data sets of these channels, with their final noise."""
+        paths, settings = self.paths, self.config.channels
+        return [
+            (paths.noise_fitted if settings[n].fits_noise else paths.ingested)(n) for n in names
+        ]
+
+    def ingested_besides(self, name: str) -> list[str]:
+        return [self.paths.ingested(other) for other in self.names if other != name]
+
+    def pair_tests(self, band: str | None = None) -> list[str]:
+        """The results of all pairs, or of those inside one band."""
+        inside = set(self.names if band is None else self.config.bands[band])
+        return [self.paths.pair_test(*pair) for pair in self.config.pairs if inside >= set(pair)]
+
+    @property
+    def differences(self) -> list[str]:
+        return [self.paths.difference(*pair) for pair in self.config.pairs]
+
+    def is_required(self, a: str, b: str) -> bool:
+        return (a, b) in self.config.consistency.compare
+
+    @property
+    def judging(self) -> Json:
+        """All that turns tests into verdicts."""
+        channels = self.config.channels.values()
+        return {
+            "members": [[channel.name, channel.band, channel.combine] for channel in channels],
+            "threshold_sigma": self.config.consistency.threshold_sigma,
+        }
+
+    def gates(self, product: str = CMB) -> list[str]:
+        """The gates before a product. A band of one channel has none."""
+        gated = [band for band, names in self.bands.items() if len(names) > 1]
+        return [self.paths.gate(band) for band in gated if product in (band, CMB)]
+
+    def clearance(self, product: str = CMB) -> list[str]:
+        """What must exist before a product is made, though its numbers do not depend on it."""
+        return [self.paths.consistency, *self.gates(product)]
+
+    # Bands and foregrounds
+
+    @cached_property
+    def merges(self) -> bool:
+        """Whether there are several bands, if only inside a stored data set."""
+        return len(self.bands) > 1 or any(map(self._spans_bands, self.merged))
+
+    def _spans_bands(self, name: str) -> bool:
+        channel = self.config.channels[name]
+        if channel.kind != "stored":
+            return False
+        from cmbmerge import store  # slow to import
+
+        path = channel.file.path
+        return not Path(path).is_file() or len(set(store.describe(path).bands)) > 1
+
+    @property
+    def fits(self) -> bool:
+        free = self.config.foregrounds == "auto" or any(c.free for c in self.config.components)
+        return self.merges and free
+
+    def members(self, product: str) -> list[str]:
+        return self.merged if product == CMB else self.bands[product]
+
+    def solved_as(self, product: str) -> str:
+        """The product whose solve gives this one: with one band, the CMB map is that band's."""
+        return next(iter(self.bands)) if product == CMB and not self.merges else product
+
+    def notes(self, product: str) -> list[str]:
+        """What a reader of this product must know of its foregrounds."""
+        if product != CMB:
+            return []
+        if not self.merges:
+            return [
+                f"There is only one band, {self.solved_as(CMB)}, so no foregrounds could be "
+                "removed: the CMB map is that band's map, and its SIGMA does not count them."
+            ]
+        if self.config.foregrounds == "none":
+            return [
+                "With `foregrounds: none` nothing was removed, and SIGMA counts no foregrounds."
+            ]
+        return []
+
+    def error_samples(self, product: str, checkpoints: Any) -> list[str]:
+        """The simulations that a product's SIGMA needs, which only its finished solve can tell."""
+        if self.config.solver == "dense":
+            return []
+        from cmbmerge import store  # slow to import
+
+        product = self.solved_as(product)
+        if product == CMB:
+            checkpoints.merge_bands.get()
+        else:
+            checkpoints.combine_band.get(band=product)
+        if not store.describe(self.paths.estimate(product)).needs_simulations:
+            return []
+        jobs = self.config.combination.simulation_jobs
+        return [self.paths.error_sample(product, job, jobs) for job in range(jobs)]
+
+    # Targets
+
+    def product_files(self, products: Iterable[str]) -> list[str]:
+        return [path for product in products for path in self.paths.product(product)]
+
+    @property
+    def foreground_files(self) -> list[str]:
+        assessed = [self.paths.assessment, self.paths.foreground_maps] if self.merges else []
+        return [*assessed, *[self.paths.foreground_model] * self.fits]
+
+    @property
+    def map_figures(self) -> list[str]:
+        return [self.paths.map_figures] if self.products else []
+
+    @property
+    def truth(self) -> list[str]:
+        return [self.paths.true_cmb] if self.simulated else []
+
+    # Slices of the configuration
+
+    def ingestion(self, name: str) -> Slice:
+        channel = self.config.channels[name]
+        return self._slice({}, channel.files, channel=channel.to_json())
+
+    def simulation(self, name: str) -> Slice:
+        channel = self.config.channels[name]
+        files = [path for path in channel.files if path != channel.file.path]
+        return self._slice(self.config.subset(*SIMULATION_KEYS), files, channel=channel.to_json())
+
+    def true_sky(self) -> Slice:
+        """The true CMB has the pixels and beam of a simulated channel, and nothing else of it."""
+        experiments: Json = {}
+        for name in self.simulated:
+            channel, (prefix, own) = self.config.channels[name], name.split(".", 1)
+            keys = {k: v for k, v in channel.to_json().items() if k in _SEEING_KEYS}
+            keys |= {"simulate": {"sigma": 1}, "combine": channel.combine}
+            experiments.setdefault(prefix, {"channels": {}})["channels"][own] = keys
+        content = self.config.subset(*SIMULATION_KEYS, "target")
+        return self._slice(content | {"experiments": experiments})
+
+    def covariance(self) -> Slice:
+        return self._slice(self.config.subset("spectrum", "lmax"))
+
+    def testing(self, *names: str) -> Slice:
+        content = self.config.subset(*CONSISTENCY_KEYS, channels=names) | self._known_foregrounds
+        if len(names) == 2:  # it decides which pairs are searched for a slip
+            threshold = {"threshold_sigma": self.config.consistency.threshold_sigma}
+            content["consistency"] = content.get("consistency", {}) | threshold
+        return self._slice(content)
+
+    def fitting(self) -> Slice:
+        keys = ("spectrum", "lmax", "foregrounds")
+        return self._slice(self.config.subset(*keys, channels=self.merged))
+
+    def combination(self, product: str) -> Slice:
+        names = self.members(self.solved_as(product))
+        content = self.config.subset(*COMBINATION_KEYS, channels=names) | self._known_foregrounds
+        if self.config.target.channel not in names:
+            content.get("target", {}).pop("channel", None)
+        if product == CMB and self.fits:
+            content.pop("foregrounds", None)
+        return self._slice(content)
+
+    def map_drawing(self) -> Slice:
+        return self._slice(self.config.subset("spectrum"), drawing=self.code(drawing=True))
+
+    def reporting(self) -> Slice:
+        resolved = self.config.to_json()
+        more = {"resolved": resolved, "output": self.paths.root, "drawing": self.code(drawing=True)}
+        return self._slice({}, self.files, **more)
+
+    @property
+    def _known_foregrounds(self) -> Json:
+        """The listed components that have nothing left to fit."""
+        known = [part.to_json() for part in self.config.components if not part.free]
+        return {"foregrounds": known} if known else {}
+
+    def _slice(self, content: Json, files: Sequence[str] = (), **more: Any) -> Slice:
+        named = [file.path for file in Config.from_json(content).find(File)]
+        files = list(dict.fromkeys([*files, *named]))
+        stamps = {path: _stamp(path) for path in files if path not in self.generated}
+        return Slice(files, {"config": content, **more, "code": self.code(), "files": stamps})
+
+
+def _stamp(path: str) -> list[int] | None:
+    """Size and time of a file. Snakemake alone misses one that is replaced by an older one."""
+    if not Path(path).exists():
+        return None
+    status = Path(path).stat()
+    return [status.st_size, status.st_mtime_ns]

@@ -1,0 +1,24 @@
+"""Removing files, and telling which files that would take along."""
+
+import shutil
+from collections.abc import Iterable
+from pathlib import Path
+
+
+def within(files: Iterable[str], places: Iterable[str]) -> list[str]:
+    """Those `files` that are, lie inside, or are links to one of `places`."""
+    taken = {form for place in places for form in _forms(place)}
+    return [f for f in files if any({form, *form.parents} & taken for form in _forms(f))]
+
+
+def _forms(path: str) -> tuple[Path, Path]:
+    """Where a path's own entry lies, and where it leads if it is a link."""
+    return Path(path).parent.resolve() / Path(path).name, Path(path).resolve()
+
+
+def remove(paths: Iterable[str | Path]) -> None:
+    for path in map(Path, paths):
+        if path.is_dir() and not path.is_symlink():
+            shutil.rmtree(path)
+        else:
+            path.unlink(missing_ok=True)

@@ -1,0 +1,80 @@
+"""The figures, and the page that shows them."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from cmbmerge.config import Config
+from cmbmerge.files.sources import checksum
+from cmbmerge.jobs.loading import OnDisk, read_json
+from cmbmerge.jobs.paths import Paths
+
+Json = dict[str, Any]
+
+
+def draw_tests(
+    folder: str, summary_path: str, channel_paths: Sequence[str], difference_paths: Sequence[str]
+) -> None:
+    """The paths are in the order of the channels and of the pairs in consistency.json."""
+    from cmbmerge import store  # slow to import, and the page needs neither
+    from cmbmerge.figures import drawing
+
+    summary = read_json(summary_path)
+    pairs = [(pair["a"], pair["b"]) for pair in summary["pairs"]]
+    channels = dict(zip(summary["channels"], channel_paths, strict=True))
+    differences = dict(zip(pairs, difference_paths, strict=True))
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    drawing.draw_tests(
+        Path(folder),
+        summary,
+        OnDisk(channels, lambda path: store.load(path).as_channel()),
+        OnDisk(differences, lambda path: next(iter(store.load(path, tuple)), None)),
+    )
+
+
+def draw_maps(
+    config: Config, folder: str, dataset_paths: Sequence[str], foreground_paths: Sequence[str]
+) -> None:
+    """`foreground_paths` are the assessment and the stored foreground maps, or nothing."""
+    from cmbmerge import store
+    from cmbmerge.figures import drawing
+    from cmbmerge.ingest.settings import load_spectrum
+
+    datasets = OnDisk({Path(path).stem: path for path in dataset_paths}, store.load)
+    assessment = read_json(foreground_paths[0]) if foreground_paths else _unassessed([])
+    foregrounds = dict(store.load(foreground_paths[1], tuple)) if foreground_paths else {}
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    drawing.draw_maps(Path(folder), datasets, load_spectrum(config), assessment, foregrounds)
+
+
+def write_report(
+    paths: Paths,
+    *,
+    products: Sequence[str],
+    notes: Sequence[str],
+    resolved: Json,
+    files: Sequence[str],
+    failures: Sequence[str] = (),
+) -> None:
+    """The page, from the results that exist: outdated ones were removed when the run began."""
+    from cmbmerge import report
+
+    covariance, assessment = (
+        read_json(path) if Path(path).is_file() else None
+        for path in (paths.covariance, paths.assessment)
+    )
+    report.write_report(
+        Path(paths.report),
+        summary=read_json(paths.consistency),
+        covariance=covariance,
+        assessment=assessment or _unassessed(notes),
+        maps={product: read_json(paths.summary(product)) for product in products},
+        figures=[Path(f) for f in (paths.test_figures, paths.map_figures) if Path(f).is_dir()],
+        config=resolved,
+        checksums={path: checksum(path) for path in files},
+        failures=list(failures),
+    )
+
+
+def _unassessed(notes: Sequence[str]) -> Json:
+    return {"notes": list(notes), "warnings": []}

@@ -1,0 +1,151 @@
+"""The threads, memory and time that a job asks for, from the size of its input."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from cmbmerge.config import Config
+from cmbmerge.errors import InputError
+from cmbmerge.solvers import planning
+from cmbmerge.solvers.planning import BASE_BYTES, Size
+
+MAX_THREADS = 16
+_SECONDS_PER_THREAD = 20  # a job gets another thread for each such span of work
+_MEMORY_MARGIN, _TIME_MARGIN, _STARTUP_MINUTES = 1.25, 3, 10
+_FLOPS = 2e10  # of one core, in LAPACK
+_TRANSFORM_SECONDS = 25  # on one core, at nside 2048 and lmax 4096
+_BYTES_PER_SECOND = 5e7
+_NSIDE_2048 = 12 * 2048**2
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Peak memory, and time on one core. Only `parallel` work gains from threads."""
+
+    bytes: float = BASE_BYTES
+    seconds: float = 0.0
+    parallel: bool = False
+
+
+@dataclass(frozen=True)
+class Demand:
+    """The functions that a rule gives as `threads`, and as `resources` (its `limits`).
+
+    Snakemake calls them again once a job's input exists. Each retry doubles memory and time.
+    """
+
+    estimate: Callable[[Any], Cost]
+
+    @property
+    def limits(self) -> dict[str, Callable[..., int]]:
+        return {"mem_mb": self.mem_mb, "runtime": self.runtime}
+
+    def cost(self, input: Any) -> Cost:
+        try:
+            return self.estimate(input)
+        except (InputError, OSError):  # the input is still to be made
+            return Cost()
+
+    def threads(self, wildcards: Any, input: Any) -> int:
+        cost = self.cost(input)
+        return min(1 + int(cost.seconds / _SECONDS_PER_THREAD), MAX_THREADS) if cost.parallel else 1
+
+    def mem_mb(self, wildcards: Any, input: Any, attempt: int) -> int:
+        return math.ceil(_MEMORY_MARGIN * self.cost(input).bytes / 1e6) * 2 ** (attempt - 1)
+
+    def runtime(self, wildcards: Any, input: Any, threads: int, attempt: int) -> int:
+        minutes = _TIME_MARGIN * self.cost(input).seconds / 60 / threads**0.7
+        return math.ceil(_STARTUP_MINUTES + minutes) * 2 ** (attempt - 1)
+
+
+def solving(config: Config, *, transforms: int, to_target: bool = False) -> Demand:
+    """A solve on `input.datasets`, which takes so many `transforms` per channel if matrix-free."""
+
+    def estimate(input: Any) -> Cost:
+        sizes = _sizes(input.datasets)
+        solver = planning.choose_solver(config.solver, sizes)
+        if to_target and config.target.nside:
+            sizes = _with_target(sizes, config.target.nside)
+        memory = planning.solver_bytes(solver, sizes, config.lmax)
+        if solver == "dense":
+            n = sum(size.numbers for size in sizes)
+            return Cost(memory, 4 * n**3 / _FLOPS + 2e-7 * n**2, parallel=True)
+        return Cost(memory, transforms * sum(map(_transform_seconds, sizes)), parallel=True)
+
+    return Demand(estimate)
+
+
+def _sizes(paths: Sequence[str]) -> list[Size]:
+    if not all(Path(path).is_file() for path in paths):
+        raise FileNotFoundError
+    from cmbmerge import store  # slow to import
+
+    return [size for path in paths for size in store.describe(path).sizes]
+
+
+def _with_target(sizes: list[Size], nside: int) -> list[Size]:
+    """Count a target that has more pixels than any channel as one more channel."""
+    grid = 12 * nside**2
+    numbers = round(grid * min(1, sum(s.numbers / max(s.grid_size, s.numbers) for s in sizes)))
+    return [*sizes, Size(numbers, grid)] if numbers > max(s.numbers for s in sizes) else sizes
+
+
+def _transform_seconds(size: Size) -> float:
+    return _TRANSFORM_SECONDS * (max(size.grid_size, size.numbers) / _NSIDE_2048) ** 1.5
+
+
+def _file_bytes(paths: Sequence[str]) -> list[int]:
+    return [Path(p).stat().st_size * (4 if p.endswith(".gz") else 1) for p in paths] or [0]
+
+
+def _ingesting(input: Any) -> Cost:
+    """A map grows most in memory if its file is one column of single precision."""
+    size = sum(_file_bytes(input.files))
+    return Cost(BASE_BYTES + min(16 * size, 6e9 + 4 * size), 4 * size / _BYTES_PER_SECOND)
+
+
+def _reading(input: Any) -> Cost:
+    sizes = _file_bytes(input.datasets)
+    return Cost(BASE_BYTES + 3 * max(sizes), 2 * sum(sizes) / _BYTES_PER_SECOND)
+
+
+def _drawing(input: Any) -> Cost:
+    cost = _reading(input)
+    return Cost(cost.bytes + BASE_BYTES, cost.seconds + 3 * len(input))
+
+
+def completing(config: Config, *, transforms: int) -> Demand:
+    """Writing a product, which takes a solve only if there are `input.samples`."""
+    solve = solving(config, transforms=transforms, to_target=True)
+    return Demand(lambda input: solve.estimate(input) if input.samples else _reading(input))
+
+
+def simulating(config: Config) -> Demand:
+    """A simulated map, whose sky is drawn at four times the resolution of the finest."""
+    nside = max([c.nside or 1 for c in config.channels.values() if c.simulate], default=1)
+    fine = Size(12 * (4 * nside) ** 2, 12 * (4 * nside) ** 2)
+    cost = Cost(planning.matrix_free_bytes([fine]), 8 * _transform_seconds(fine), parallel=True)
+    return Demand(lambda input: cost)
+
+
+INGESTING = Demand(_ingesting)
+READING = Demand(_reading)
+"""A job that holds one of `input.datasets` at a time."""
+DRAWING = Demand(_drawing)
+TINY = Demand(lambda input: Cost())
+
+
+def machine_mb() -> int:
+    """The memory that jobs on this machine may take together: 90% of it, or of its container."""
+    limits = [psutil.virtual_memory().total]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        path = Path("/sys/fs/cgroup", name)
+        if path.is_file() and (text := path.read_text().strip()).isdigit():
+            limits.append(int(text))
+    return int(0.9 * min(limits) / 1e6)

@@ -1,0 +1,85 @@
+"""Stage 4: each band's maps and data set. The CMB's errors and files use the same rules.
+
+Gates are `ancient` inputs: they must pass first, but a new verdict repeats no solve.
+"""
+
+SOLVE = resources.solving(plan.config, transforms=400, to_target=True)
+SIMULATIONS = resources.solving(plan.config, transforms=1000, to_target=True)
+COMPLETION = resources.completing(plan.config, transforms=200)
+
+
+rule combine:
+    """Combine the channels of each band."""
+    input:
+        rules.consistency.input,
+        plan.gates(),
+        plan.product_files(plan.bands),
+
+
+checkpoint combine_band:
+    """A checkpoint, since only the solve tells whether its errors need simulations."""
+    input:
+        datasets=lambda w: plan.channels(plan.bands[w.band]),
+        files=lambda w: plan.combination(w.band).files,
+        clearance=ancient(lambda w: plan.clearance(w.band)),
+    output:
+        estimate=paths.estimate("{band}"),
+    log:
+        paths.log("combine_band", "{band}"),
+    wildcard_constraints:
+        band=any_of(plan.bands),
+    conda:
+        CONDA
+    threads: SOLVE.threads
+    resources:
+        **SOLVE.limits,
+    params:
+        settings=lambda w: plan.combination(w.band).params,
+    script:
+        "../../scripts/combine_band.py"
+
+
+rule simulate_errors:
+    input:
+        datasets=[paths.estimate("{product}")],
+        files=lambda w: plan.combination(w.product).files,
+    output:
+        sample=paths.error_sample("{product}", "{job}", "{jobs}"),
+    log:
+        paths.log("simulate_errors", "{product}", "{job}-of-{jobs}"),
+    conda:
+        CONDA
+    threads: SIMULATIONS.threads
+    resources:
+        **SIMULATIONS.limits,
+    params:
+        settings=lambda w: plan.combination(w.product).params,
+    script:
+        "../../scripts/simulate_errors.py"
+
+
+rule write_product:
+    input:
+        datasets=lambda w: [paths.estimate(plan.solved_as(w.product))],
+        samples=lambda w: plan.error_samples(w.product, checkpoints),
+        files=lambda w: plan.combination(w.product).files,
+        clearance=ancient(lambda w: plan.clearance(w.product)),
+    output:
+        map=paths.map("{product}"),
+        wiener=paths.wiener("{product}"),
+        dataset=paths.dataset("{product}"),
+        summary=paths.summary("{product}"),
+    log:
+        paths.log("write_product", "{product}"),
+    wildcard_constraints:
+        product=any_of(plan.products),
+    conda:
+        CONDA
+    threads: COMPLETION.threads
+    resources:
+        **COMPLETION.limits,
+    params:
+        settings=lambda w: plan.combination(w.product).params,
+        notes=lambda w: plan.notes(w.product),
+    script:
+        "../../scripts/write_product.py"

@@ -1,0 +1,95 @@
+"""Stage 3: the tests, their verdicts, and the gate before each band's combination."""
+
+DETECTION = resources.solving(plan.config, transforms=60)
+COMPARISON = resources.solving(plan.config, transforms=600)
+
+
+rule consistency:
+    """Test every channel and pair, and draw the tests. It succeeds whatever the verdicts."""
+    input:
+        rules.covariance.input,
+        paths.consistency,
+        paths.test_figures,
+
+
+rule detect_signal:
+    input:
+        datasets=lambda w: plan.channels([w.channel]),
+        files=lambda w: plan.testing(w.channel).files,
+    output:
+        test=paths.channel_test("{channel}"),
+    log:
+        paths.log("detect_signal", "{channel}"),
+    conda:
+        CONDA
+    threads: DETECTION.threads
+    resources:
+        **DETECTION.limits,
+    params:
+        settings=lambda w: plan.testing(w.channel).params,
+    script:
+        "../../scripts/detect_signal.py"
+
+
+rule compare_pair:
+    input:
+        datasets=lambda w: plan.channels([w.a, w.b]),
+        files=lambda w: plan.testing(w.a, w.b).files,
+    output:
+        test=paths.pair_test("{a}", "{b}"),
+        difference=paths.difference("{a}", "{b}"),
+    log:
+        paths.log("compare_pair", "{a}", "{b}"),
+    conda:
+        CONDA
+    threads: COMPARISON.threads
+    resources:
+        **COMPARISON.limits,
+    params:
+        settings=lambda w: plan.testing(w.a, w.b).params,
+        required=lambda w: plan.is_required(w.a, w.b),
+    script:
+        "../../scripts/compare_pair.py"
+
+
+rule gather_tests:
+    input:
+        channels=[paths.channel_test(name) for name in plan.names],
+        pairs=plan.pair_tests(),
+    output:
+        summary=paths.consistency,
+    log:
+        paths.log("gather_tests"),
+    localrule: True
+    conda:
+        CONDA
+    resources:
+        **resources.TINY.limits,
+    params:
+        judging=plan.judging,
+        code=plan.code(),
+    script:
+        "../../scripts/gather_tests.py"
+
+
+rule gate_band:
+    """A gate waits for all tests and their figures, so that they are there if it fails."""
+    input:
+        pairs=lambda w: plan.pair_tests(w.band),
+        tests=ancient([paths.covariance, paths.consistency, paths.test_figures]),
+    output:
+        gate=paths.gate("{band}"),
+    log:
+        paths.log("gate_band", "{band}"),
+    localrule: True
+    conda:
+        CONDA
+    resources:
+        **resources.TINY.limits,
+    params:
+        judging=plan.judging,
+        on_failure=plan.config.consistency.on_failure,
+        stopped=lambda w: stale.stopped_by(plan, w.band),
+        code=plan.code(),
+    script:
+        "../../scripts/gate_band.py"

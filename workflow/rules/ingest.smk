@@ -1,0 +1,99 @@
+"""Stage 1: from files, downloaded or simulated if need be, to a data set per channel."""
+
+
+rule ingest:
+    """Read every channel, in uK_CMB and with its cuts."""
+    input:
+        plan.origin,
+        [paths.ingested(name) for name in plan.names],
+
+
+rule claim_output:
+    """Repeat all jobs if `output` was last written from another .snakemake folder.
+
+    Snakemake keeps each job's settings there, and without them takes any result as up to date.
+    """
+    output:
+        origin=plan.origin,
+    log:
+        paths.log("claim_output"),
+    localrule: True
+    conda:
+        CONDA
+    shell:
+        'rm -f "$(dirname {output.origin:q})"/* 2>{log:q} && touch {output.origin:q}'
+
+
+rule download_file:
+    output:
+        file=paths.at("downloads", "{file}"),
+    log:
+        paths.log("download_file", "{file}"),
+    wildcard_constraints:
+        file=any_of(plan.download_names),
+    localrule: True
+    conda:
+        CONDA
+    params:
+        url=lambda w: plan.download(w.file).url,
+        sha256=lambda w: plan.download(w.file).sha256,
+    script:
+        "../../scripts/download_file.py"
+
+
+rule simulate_channel:
+    input:
+        origin=plan.origin,
+        files=lambda w: plan.simulation(w.channel).files,
+    output:
+        map=paths.simulated("{channel}"),
+    log:
+        paths.log("simulate_channel", "{channel}"),
+    wildcard_constraints:
+        channel=any_of(plan.simulated),
+    conda:
+        CONDA
+    threads: resources.simulating(plan.config).threads
+    resources:
+        **resources.simulating(plan.config).limits,
+    params:
+        settings=lambda w: plan.simulation(w.channel).params,
+    script:
+        "../../scripts/simulate_channel.py"
+
+
+rule simulate_truth:
+    input:
+        origin=plan.origin,
+        files=plan.true_sky().files,
+    output:
+        map=paths.true_cmb,
+    log:
+        paths.log("simulate_truth"),
+    conda:
+        CONDA
+    threads: resources.simulating(plan.config).threads
+    resources:
+        **resources.simulating(plan.config).limits,
+    params:
+        settings=lambda w: plan.true_sky().params,
+    script:
+        "../../scripts/simulate_truth.py"
+
+
+rule ingest_channel:
+    input:
+        origin=plan.origin,
+        files=lambda w: plan.ingestion(w.channel).files,
+    output:
+        dataset=paths.ingested("{channel}"),
+    log:
+        paths.log("ingest_channel", "{channel}"),
+    conda:
+        CONDA
+    resources:
+        **resources.INGESTING.limits,
+    params:
+        settings=lambda w: plan.ingestion(w.channel).params,
+    script:
+        "../../scripts/ingest_channel.py"

@@ -1,0 +1,83 @@
+"""Stage 5: all bands to one CMB map, with the foregrounds as correlated noise."""
+
+FIT = resources.solving(plan.config, transforms=100)
+ASSESSMENT = resources.solving(plan.config, transforms=100, to_target=True)
+
+
+rule merge:
+    """Merge the bands into the CMB's maps and data set."""
+    input:
+        rules.combine.input,
+        plan.product_files(plan.products),
+        plan.foreground_files,
+
+
+if plan.fits:
+
+    rule fit_foregrounds:
+        input:
+            datasets=plan.channels(plan.merged),
+            files=plan.fitting().files,
+            clearance=ancient(plan.clearance()),
+        output:
+            model=paths.foreground_model,
+            dataset=paths.fitted,
+            remarks=paths.fit_remarks,
+        log:
+            paths.log("fit_foregrounds"),
+        conda:
+            CONDA
+        threads: FIT.threads
+        resources:
+            **FIT.limits,
+        params:
+            settings=lambda w: plan.fitting().params,
+        script:
+            "../../scripts/fit_foregrounds.py"
+
+
+checkpoint merge_bands:
+    input:
+        datasets=[paths.fitted] if plan.fits else plan.channels(plan.merged),
+        files=lambda w: plan.combination(CMB).files,
+        clearance=ancient(plan.clearance()),
+    output:
+        estimate=paths.estimate(CMB),
+    log:
+        paths.log("merge_bands"),
+    conda:
+        CONDA
+    threads: SOLVE.threads
+    resources:
+        **SOLVE.limits,
+    params:
+        settings=lambda w: plan.combination(CMB).params,
+        fitted=plan.fits,
+    script:
+        "../../scripts/merge_bands.py"
+
+
+if plan.merges:
+
+    rule assess_foregrounds:
+        input:
+            datasets=[paths.dataset(CMB)],
+            remarks=[paths.fit_remarks] * plan.fits,
+            files=lambda w: plan.combination(CMB).files,
+            clearance=ancient(plan.clearance()),
+        output:
+            assessment=paths.assessment,
+            maps=directory(paths.foreground_maps),
+            estimates=paths.foreground_estimates,
+        log:
+            paths.log("assess_foregrounds"),
+        conda:
+            CONDA
+        threads: ASSESSMENT.threads
+        resources:
+            **ASSESSMENT.limits,
+        params:
+            settings=lambda w: plan.combination(CMB).params,
+            notes=lambda w: plan.notes(CMB),
+        script:
+            "../../scripts/assess_foregrounds.py"
