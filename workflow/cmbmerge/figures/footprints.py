@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 
 from cmbmerge.arrays import Mask, Matrix
-from cmbmerge.figures import sky, style
+from cmbmerge.figures import panels, sky, style
 from cmbmerge.figures.views import WholeSky, sampled_vectors
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.pixels import Pixels
@@ -29,13 +29,16 @@ def draw_footprints(stem: Path, channels: Mapping[str, Channel], shown: Sequence
     )
     if len(shown) < len(channels):
         caption += f" Only the {len(shown)} of {len(channels)} with the worst pairs have a panel."
-    columns = min(_COLUMNS, len(shown) + 1)
-    rows = len(shown) // columns + 1
+    rows = len(shown) // _COLUMNS + 1
     view = WholeSky("galactic")
     raster = view.raster(sky.IMAGE_WIDTH)
     count, rings = np.zeros(raster.shape[:2]), []
-    with style.drawing(stem, height=2.05 * rows, title="Footprints", caption=caption) as figure:
-        overview = figure.add_subplot(rows, columns, 1)
+    height = panels.MAP_HEIGHT * rows
+    with style.drawing(
+        stem, height=height, title="Footprints", caption=caption, layout=None
+    ) as figure:
+        first, *cells = panels.cells(figure, rows, [1] * min(_COLUMNS, len(shown) + 1))
+        overview = panels.map_axes(figure, first)
         for name in channels:
             channel = channels[name]
             covered = _covered(view, raster, channel.pixels)
@@ -43,7 +46,7 @@ def draw_footprints(stem: Path, channels: Mapping[str, Channel], shown: Sequence
             if covered.sum() < _SMALL:
                 rings.append(sampled_vectors(channel.pixels)[0])
             if name in shown:
-                _plot_depth(figure.add_subplot(rows, columns, shown.index(name) + 2), name, channel)
+                _plot_depth(panels.map_axes(figure, cells[shown.index(name)]), name, channel)
         _plot_overview(overview, view, count, np.isfinite(raster[..., 0]))
         if rings:
             x, y = view.project(np.array(rings))

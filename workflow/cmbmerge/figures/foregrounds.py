@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
-from cmbmerge.figures import style
+from cmbmerge.figures import panels, style
 from cmbmerge.figures.selection import MOST_BANDS, MOST_FOREGROUNDS, Json
 from cmbmerge.figures.sky import plot_map
 from cmbmerge.figures.style import ELL
@@ -50,10 +50,12 @@ def draw_components(stem: Path, maps: Mapping[str, SkyMap]) -> None:
         caption += f" Shown are the first {len(names)} of {len(maps)}."
     columns = min(len(names), 3)
     rows = -(-len(names) // columns)
-    size = style.WIDTH * columns / 3, 2.05 * rows
-    with style.drawing(stem, *size, title="Foreground maps", caption=caption) as figure:
-        for place, name in enumerate(names, 1):
-            axes, sky = figure.add_subplot(rows, columns, place), maps[name]
+    size = style.WIDTH * columns / 3, panels.MAP_HEIGHT * rows
+    with style.drawing(
+        stem, *size, title="Foreground maps", caption=caption, layout=None
+    ) as figure:
+        for name, cell in zip(names, panels.cells(figure, rows, [1] * columns), strict=False):
+            axes, sky = panels.map_axes(figure, cell), maps[name]
             plot_map(axes, sky.response.pixels, sky.values)
             axes.set_title(f"{style.plain(name, 20)} at {sky.details['frequency_ghz']:g} GHz")
 

@@ -18,7 +18,7 @@ _NAMES = {
     "equatorial": ("Right ascension", "declination"),
     "ecliptic": ("Ecliptic longitude", "latitude"),
 }
-_STEPS = (0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30, 60)
+_STEPS = (0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 20, 30, 45, 60)
 _LABEL: dict[str, Any] = {"fontsize": 6.5, "color": style.INK, "in_layout": False}
 _BACKED: dict[str, Any] = {"facecolor": "white", "edgecolor": "none", "alpha": 0.6, "pad": 0.5}
 
@@ -39,7 +39,7 @@ def _whole_sky(axes: Axes) -> list[Matrix]:
         x, y = WholeSky.place(lon, 0)
         label = _degrees(lon % 360)
         axes.text(float(x), float(y), label, ha="center", va="center", bbox=_BACKED, **_LABEL)
-    for lat in (-60, -30, 30, 60):
+    for lat in (-60, 60):
         x, y = WholeSky.place(180, lat)
         side = "bottom" if lat > 0 else "top"
         axes.text(float(x), float(y), _degrees(lat), ha="right", va=side, **_LABEL)
@@ -52,35 +52,51 @@ def _patch(axes: Axes, view: View) -> list[Matrix]:
     vectors = view.raster(60).reshape(-1, 3)
     lon, lat = to_angles(vectors[np.isfinite(vectors[:, 0])], view.frame)
     middle = lon[lon.size // 2]
-    lon = (lon - middle + 180) % 360 - 180 + middle
-    lons, lats = _span(lon, middle - 180, middle + 180), _span(lat, -90, 90)
-    lines = []
-    for axis, levels in enumerate((_levels(lons, 4), _levels(lats, 5))):
-        ticks = {}
-        for level in levels[abs(levels) < 90] if axis else levels:
-            fixed = np.full(lons.size, level)
-            angles = (lons, fixed) if axis else (fixed, lats)
-            line = np.column_stack(view.project(to_vectors(*angles, view.frame)))
-            lines.append(line)
-            label = _degrees(level if axis else level % 360)
-            crossing = _edge_crossing(line, view, axis)
-            if crossing is not None:
-                ticks[crossing] = label
-            elif axis:
-                _label_inside(axes, line, view, label)
-        (axes.yaxis if axis else axes.xaxis).set_ticks(list(ticks), list(ticks.values()))
-    return lines
+    lons = middle + _span((lon - middle + 180) % 360 - 180, 180)
+    lats = _span(lat, 90)
+    width, height = np.degrees(np.ptp(np.reshape(view.extent, (2, 2)), axis=1))
+    spacing = max(width, height) / 4.5
+    shrink = np.cos(np.radians(abs(lat).min()))  # of a degree of longitude, where it is longest
+
+    def line(lon: Vector | float, lat: Vector | float) -> Matrix:
+        return np.column_stack(view.project(to_vectors(*np.broadcast_arrays(lon, lat), view.frame)))
+
+    meridians = {
+        _degrees(level % 360): line(level, lats)
+        for level in _levels(lons, max(spacing / shrink, np.ptp(lons) / 12))
+    }
+    parallels = {
+        _degrees(level): line(lons, level)
+        for level in _levels(lats, min(spacing, height / 3.5))
+        if abs(level) < 90
+    }
+    _label_lines(axes, view, meridians, 0)
+    _label_lines(axes, view, parallels, 1)
+    return [*meridians.values(), *parallels.values()]
 
 
-def _span(angles: Vector, lowest: float, highest: float) -> Vector:
-    """Angles over a little more than the range of these."""
+def _label_lines(axes: Axes, view: View, lines: dict[str, Matrix], axis: int) -> None:
+    """Label lines at the bottom edge (`axis` 0) or the left (1), and parallels else inside."""
+    room = 0.2 * np.ptp(view.extent[2:]) / (1 + axis)
+    ticks: dict[float, str] = {}
+    for label, line in lines.items():
+        place = _edge_crossing(line, view, axis)
+        if place is None and axis:
+            _label_inside(axes, line, view, label)
+        elif place is not None and all(abs(place - taken) > room for taken in ticks):
+            ticks[place] = label
+    (axes.yaxis if axis else axes.xaxis).set_ticks(list(ticks), list(ticks.values()))
+
+
+def _span(angles: Vector, limit: float) -> Vector:
+    """Angles over a little more than the range of these, within +-`limit`."""
     margin = 0.05 * np.ptp(angles)
-    return np.linspace(max(angles.min() - margin, lowest), min(angles.max() + margin, highest), 120)
+    return np.linspace(max(angles.min() - margin, -limit), min(angles.max() + margin, limit), 120)
 
 
-def _levels(span: Vector, most: int) -> Vector:
-    """Up to about `most` round angles in `span`."""
-    step = next((step for step in _STEPS if np.ptp(span) <= most * step), _STEPS[-1])
+def _levels(span: Vector, spacing: float) -> Vector:
+    """Round angles in `span`, at least `spacing` apart."""
+    step = next((step for step in _STEPS if step >= spacing), _STEPS[-1])
     return step * np.arange(np.ceil(span[0] / step), np.floor(span[-1] / step) + 1)
 
 
@@ -106,4 +122,4 @@ def _label_inside(axes: Axes, line: Matrix, view: View, label: str) -> None:
 
 
 def _degrees(angle: float) -> str:
-    return f"{angle + 0.0:g}\u00b0".replace("-", style.MINUS)
+    return f"{round(angle, 3) + 0.0:g}\u00b0".replace("-", style.MINUS)

@@ -24,7 +24,8 @@ _MOST_NUMBERED = 16
 
 def draw_matrix(stem: Path, summary: Json) -> None:
     """The matrix of the channels in consistency.json; of the worst, if they are many."""
-    names, count = worst_channels(summary, MOST_IN_MATRIX), len(summary["channels"])
+    names = _by_band(worst_channels(summary, MOST_IN_MATRIX), summary["pairs"])
+    count = len(summary["channels"])
     caption = "The significance of each pair's difference, in Gaussian standard deviations."
     if len(names) > _MOST_NUMBERED:
         caption = "The verdict on each pair, with the significance of those that fail."
@@ -32,7 +33,7 @@ def draw_matrix(stem: Path, summary: Json) -> None:
     if len(names) < count:
         caption += f" Shown are the {len(names)} of {count} channels with the worst pairs."
     longest = max(len(style.plain(name)) for name in names)
-    side = float(np.clip(0.45 * len(names), 1.6, 7)) + 0.07 * longest + 0.3
+    side = float(np.clip(0.36 * len(names), 1.4, 7)) + 0.07 * longest + 0.3
     with style.drawing(stem, side + 1.9, side, title="All pairs", caption=caption) as figure:
         axes = figure.subplots()
         used = _plot_cells(axes, names, summary["pairs"])
@@ -44,6 +45,16 @@ def draw_matrix(stem: Path, summary: Json) -> None:
         keys = {**{k: v for k, v in _COLOURS.items() if k in used}, "not tested": _UNTESTED}
         handles = [Patch(facecolor=c, edgecolor=style.UNOBSERVED, label=k) for k, c in keys.items()]
         figure.legend(handles=handles, loc="outside right upper")
+
+
+def _by_band(names: list[str], pairs: list[Json]) -> list[str]:
+    """`names`, with those that were paired inside a band next to each other."""
+    group = {name: i for i, name in enumerate(names)}
+    for pair in pairs:
+        if pair["same_band"] and pair["a"] in group and pair["b"] in group:
+            first, second = sorted((group[pair["a"]], group[pair["b"]]))
+            group = {name: first if i == second else i for name, i in group.items()}
+    return sorted(names, key=group.__getitem__)
 
 
 def _plot_cells(axes: Axes, names: list[str], pairs: list[Json]) -> set[str]:

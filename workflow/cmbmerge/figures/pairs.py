@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from cmbmerge.figures import style
+from cmbmerge.figures import panels, style
 from cmbmerge.figures.selection import Json
 from cmbmerge.figures.sky import plot_map
 from cmbmerge.figures.style import CHI2, ELL, MINUS, NU, SIGMA
@@ -27,8 +27,11 @@ _CAPTION = (
 def draw_pair(stem: Path, pair: Json, difference: SkyMap | None) -> None:
     """The figure of one tested entry of consistency.json's `pairs`."""
     a, b = pair["a"], pair["b"]
-    with style.drawing(stem, height=2.7, title=f"{a} against {b}", caption=_CAPTION) as figure:
-        scan, scales, sky = figure.subplots(1, 3, width_ratios=(1.15, 0.95, 1.6))
+    title = f"{a} against {b}"
+    with style.drawing(stem, height=2.6, title=title, caption=_CAPTION, layout=None) as figure:
+        left, middle, right = panels.cells(figure, 1, (3.2, 2.5, 4.3))
+        scan, scales = panels.plot_axes(figure, left), panels.plot_axes(figure, middle)
+        sky = panels.map_axes(figure, right)
         plot_scan(scan, pair)
         plot_scales(scales, pair)
         scan.set_title("Does a gain mend it?" if not pair["consistent"] else "Relative gain")

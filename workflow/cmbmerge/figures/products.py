@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from cmbmerge.arrays import Vector
 from cmbmerge.combination.scales import Scales, by_scale
-from cmbmerge.figures import style
+from cmbmerge.figures import panels, style
 from cmbmerge.figures.selection import MERGED
 from cmbmerge.figures.sky import colour_limit, plot_map
 from cmbmerge.figures.style import ELL, MICROKELVIN
@@ -23,8 +23,11 @@ def draw_product(stem: Path, name: str, dataset: DataSet, cl: Vector) -> None:
     """The figure of the band or merged map `name`. Its caption says what combining gained."""
     sky, scales = dataset.map, by_scale(dataset)
     title = "The CMB map" if name == MERGED else f"Band {name}"
-    with style.drawing(stem, height=5.3, title=title, caption=_gain(dataset, scales)) as figure:
-        (unbiased, wiener), (errors, spectra) = figure.subplots(2, 2)
+    caption = _gain(dataset, scales)
+    with style.drawing(stem, height=5.4, title=title, caption=caption, layout=None) as figure:
+        *cells, last = panels.cells(figure, 2, (1, 1))
+        unbiased, wiener, errors = (panels.map_axes(figure, cell) for cell in cells)
+        spectra = panels.plot_axes(figure, last)
         limit = None if sky is None else colour_limit(sky.values)
         _plot_view(unbiased, sky, limit)
         _plot_view(wiener, dataset.wiener, limit if sky and sky.values.size else None)

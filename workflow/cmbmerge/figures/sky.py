@@ -93,7 +93,7 @@ def colour_bar(axes: Axes, label: str, *, cmap: Any, norm: Normalize) -> Colorba
     if isinstance(norm, LogNorm):
         style.plain_ticks(bar.ax.yaxis)
     else:
-        bar.ax.locator_params(axis="y", nbins=4)
+        bar.ax.locator_params(axis="y", nbins=5)
     return bar
 
 

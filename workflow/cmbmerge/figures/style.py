@@ -45,7 +45,6 @@ _SETTINGS: dict[str, Any] = {
     "xtick.labelsize": 8,
     "ytick.labelsize": 8,
     "image.cmap": SEQUENTIAL,
-    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
 }
 
 
@@ -69,7 +68,7 @@ def drawing(
         yield figure
         with atomic(f"{stem}.png") as png, atomic(f"{stem}.pdf") as pdf:
             figure.savefig(png, metadata={"Title": title, "Description": caption})
-            figure.set_layout_engine("none")
+            figure.set_layout_engine(None)  # the PDF reuses the PNG's layout
             figure.savefig(pdf, metadata={"Title": title, "Subject": caption, "CreationDate": None})
 
 

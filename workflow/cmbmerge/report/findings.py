@@ -123,26 +123,17 @@ def _case(name: str, ranked: Sequence[Json], maps: Mapping[str, Json]) -> Findin
 
 
 def _symptoms(pair: Json, name: str) -> list[str]:
-    """How `name` differs from the other of `pair`: in gain, in scale, and by the tests' notes."""
-    other, calibration, found = _other(pair, name), pair["calibration"], []
-    if calibration["mends"]:
-        found.append(
-            f"A gain error explains it: {name} reads {wording.gain(pair, name)} times {other}, "
-            "and with that divided out the two agree."
+    """What kind of fault a failed pair shows, and the tests' own notes on it."""
+    calibration, other = pair["calibration"], _other(pair, name)
+    if calibration["mends"] and calibration["r"]:
+        factor = calibration["r"] if name == pair["a"] else 1 / calibration["r"]
+        kind = (
+            f"The fault looks like calibration: {name} reads {wording.gain(pair, name)} times "
+            f"{other}. To correct it, multiply its gain in the configuration by {factor:.4g}."
         )
-    elif calibration["sigma"] is not None:
-        found.append(
-            f"It is not just a gain error: at the best gain, {name} and {other} still differ at "
-            f"{_sigma(calibration)}."
-        )
-    scale = max(pair["scales"], key=lambda scale: scale["sigma"], default=None)
-    if scale and scale["sigma"] >= pair["threshold_sigma"]:
-        degrees = 360 / (scale["lmin"] + scale["lmax"])
-        found.append(
-            f"The difference is clearest at \u2113 = {scale['lmin']} to {scale['lmax']}, on "
-            f"scales of about {float(f'{degrees:.2g}'):g}\u00b0."
-        )
-    return [*found, *pair["notes"]]
+    else:
+        kind = "The fault is not just calibration. The map of the difference shows where it lies."
+    return [kind, *([f"Against {other}: {' '.join(pair['notes'])}"] if pair["notes"] else [])]
 
 
 def _sigma(entry: Json) -> str:

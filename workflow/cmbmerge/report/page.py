@@ -39,6 +39,7 @@ def write_report(
     `figures` are folders, and `failures` the messages of failed jobs.
     """
     drawn = selection.drawn_pairs(summary)
+    covariances = covariance["channels"] if covariance else {}
     page = (
         _templates()
         .get_template("page.html")
@@ -51,7 +52,8 @@ def write_report(
             pairs=selection.ranked_pairs(summary),
             drawn=drawn,
             anchors={(pair["a"], pair["b"]): name for name, pair in drawn.items()},
-            covariances=covariance["channels"] if covariance else {},
+            covariances=covariances,
+            doubts=[f"{name}: {text}" for name, c in covariances.items() for text in c["warnings"]],
             assessment=assessment,
             maps={name: maps[name] for name in selection.merged_first(maps)},
             pictures=read_pictures(figures),
