@@ -1,0 +1,1 @@
+"""One module for each figure, whose `measure` returns its numbers, fit for JSON."""
