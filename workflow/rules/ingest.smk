@@ -42,11 +42,13 @@ rule download_file:
 
 
 rule simulate_channel:
+    """Write a simulated map, and ingest it from that file as if it were a real one."""
     input:
         origin=plan.origin,
         files=lambda w: plan.simulation(w.channel).files,
     output:
         map=paths.simulated("{channel}"),
+        dataset=paths.ingested("{channel}"),
     log:
         paths.log("simulate_channel", "{channel}"),
     wildcard_constraints:
@@ -89,6 +91,8 @@ rule ingest_channel:
         dataset=paths.ingested("{channel}"),
     log:
         paths.log("ingest_channel", "{channel}"),
+    wildcard_constraints:
+        channel=any_of(name for name in plan.names if name not in plan.simulated),
     conda:
         CONDA
     resources:

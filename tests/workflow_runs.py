@@ -1,0 +1,138 @@
+"""Runs of the real Snakefile and scripts, without the cost of an interpreter for every job.
+
+A run is a process forked from a server that has imported everything once, and its scripts are
+executed inside it, one at a time. `python tests/workflow_runs.py ARGUMENTS` is `cmbmerge run` so.
+"""
+
+import json
+import multiprocessing
+import os
+import subprocess
+import sys
+import threading
+from dataclasses import dataclass
+from pathlib import Path
+
+import yaml
+
+ROOT = Path(__file__).resolve().parents[1]
+
+_PRELOADED = [
+    *("snakemake.cli", "snakemake.workflow", "snakemake.script", "pandas", "pulp"),
+    *("astropy.io.fits", "astropy.table", "scipy.interpolate", "cmbmerge.report"),
+    *(f"cmbmerge.jobs.{name}" for name in ("session", "consistency", "judging", "foregrounds")),
+]
+
+
+def _execute_scripts_here():
+    from snakemake.script import PythonScript
+
+    lock = threading.Lock()
+
+    def execute(self, fname, edit=False):
+        code = compile(Path(fname).read_bytes(), fname, "exec")
+        with lock:
+            search_path = list(sys.path)  # each script doubles it
+            try:
+                exec(code, {"__name__": "__main__", "__file__": fname})
+            except SystemExit as stop:
+                raise subprocess.CalledProcessError(stop.code, fname) from None
+            finally:
+                sys.path[:] = search_path
+
+    PythonScript.execute_script = execute
+
+
+def _skip_figures():
+    from cmbmerge.jobs import report
+
+    report.draw_tests = lambda folder, *_: Path(folder).mkdir(parents=True)
+    report.draw_maps = lambda _, folder, *__: Path(folder).mkdir(parents=True)
+
+
+def _snakemake(arguments):
+    from snakemake.cli import main
+
+    _execute_scripts_here()
+    main(arguments)
+
+
+def _child(folder, arguments, figures):
+    os.setsid()
+    os.chdir(folder)
+    with Path("terminal.txt").open("w") as terminal:
+        os.dup2(terminal.fileno(), 1)
+        os.dup2(terminal.fileno(), 2)
+    os.environ["XDG_CACHE_HOME"] = str(Path(".snakemake", "cache").absolute())
+    if not figures:
+        _skip_figures()
+    _snakemake(arguments)
+
+
+@dataclass
+class Run:
+    """`jobs` are those that ran, named as their logs are: "compare_pair/a.one/a.two"."""
+
+    code: int
+    text: str
+    jobs: set[str]
+
+
+class Project:
+    """A working folder, with results under `output`."""
+
+    def __init__(self, folder, output="results"):
+        self.folder, self.results = Path(folder), Path(folder, output)
+        self.folder.mkdir(parents=True, exist_ok=True)
+
+    def configure(self, content, name="config/config.yaml"):
+        path = self.folder / name
+        path.parent.mkdir(exist_ok=True)
+        path.write_text(yaml.safe_dump(content, sort_keys=False), encoding="utf-8")
+
+    def start(self, *arguments, figures=False, plain=False):
+        """Begin `cmbmerge run`, or `snakemake` if `plain`, as the leader of a process group."""
+        from cmbmerge.cli import snakemake_command
+
+        arguments = [*map(str, arguments), "--cores", "1", "--scheduler", "greedy"]
+        if not plain:
+            arguments = snakemake_command(arguments)[3:]
+        context = multiprocessing.get_context("forkserver")
+        context.set_forkserver_preload(_PRELOADED)
+        process = context.Process(target=_child, args=(self.folder, arguments, figures))
+        process.start()
+        return process
+
+    def run(self, *arguments, fails=False, **options):
+        before = self._logs()
+        process = self.start(*arguments, **options)
+        process.join()
+        text = (self.folder / "terminal.txt").read_text(encoding="utf-8")
+        assert bool(process.exitcode) == fails, text[-6000:]
+        assert "Traceback" not in text and "fault in cmbmerge" not in text, text[-6000:]
+        return Run(process.exitcode, text, {name for name, _ in self._logs() - before})
+
+    def _logs(self):
+        logs = self.results / "logs"
+        return {
+            (str(path.relative_to(logs).with_suffix("")), path.stat().st_mtime_ns)
+            for path in logs.rglob("*.log")
+        }
+
+    def json(self, name):
+        return json.loads((self.results / name).read_text(encoding="utf-8"))
+
+    def map(self, name):
+        """TEMPERATURE and SIGMA, as healpy reads them."""
+        import healpy as hp
+
+        return hp.read_map(self.results / "maps" / f"{name}.fits", field=(0, 1))
+
+    def listing(self, folder):
+        return sorted(path.name for path in (self.results / folder).glob("*"))
+
+
+if __name__ == "__main__":
+    from cmbmerge.cli import snakemake_command
+
+    _snakemake(snakemake_command(sys.argv[1:])[3:])
