@@ -22,7 +22,7 @@ def sky(*members, pixels=100):
         ({"a": "V"}, [], "caution", "Not known"),
         (THREE, [pair("a", "b", None)], "caution", "which is not agreement"),
         (THREE, [pair("a", "b", 0.3)], "caution", "Tested against no other channel: c."),
-        (THREE, [pair("a", "b", 0.3), pair("a", "c", 1.0)], "good", "All 2 pairs are consistent"),
+        (THREE, [pair("a", "b", 0.3), pair("a", "c", 1.0)], "good", "all 2 pairs are consistent"),
         (THREE, [pair("a", "b", 7.0), pair("a", "c", 1.0)], "bad", "1 of 2 pairs disagrees"),
         ({"a": "V", "b": "W"}, [pair("a", "b", 7.0)], "caution", "only across bands"),
         (THREE, [pair("a", "b", 0.3, noise="too_high")], "caution", "stated noise too high"),
@@ -38,17 +38,18 @@ def test_the_culprits_gain_is_its_own_whichever_way_the_pair_runs(faulty):
     first, second, gain = faulty
     run = summary(THREE, [pair(first, second, 9.0, gain), pair("b", "c", 6.0), pair("a", "c", 0.0)])
     (case,) = findings.faults(run, {"cmb": sky("a", "c")})
-    assert findings.blame(run).headline == "Most likely b."
-    assert "b reads 1.250 ±" in text(case) and "configuration by 1.25." in text(case)
+    assert findings.blame(run).headline == "Most likely b (a gain error)."
+    assert "b reads 1.250 ±" in text(case) and "`gain: 1.25` on b" in text(case)
     assert "none of the maps" in text(case)
-    assert "all the same: cmb" in text(findings.faults(run, {"cmb": sky("a", "b")})[0])
+    assert "all the same, into cmb" in text(findings.faults(run, {"cmb": sky("a", "b")})[0])
 
 
 def test_two_channels_alone_accuse_neither():
-    run = summary({"a": "V", "b": "V"}, [pair("a", "b", 9.0)])
+    run = summary({"a": "V", "b": "V"}, [pair("a", "b", 9.0, 1000, notes=("A unit mistake.",))])
     (case,) = findings.faults(run, {})
     assert "cannot tell" in findings.blame(run).headline
-    assert case.headline == "a or b" and "not just calibration" in text(case)
+    assert case.headline == "a or b" and "A unit mistake." in text(case)
+    assert "`gain" not in text(case)
 
 
 def test_the_outcome_tells_a_failed_test_from_an_error_and_warns_of_a_forced_map():

@@ -17,7 +17,8 @@ from cmbmerge.model.channel import Channel
 from cmbmerge.model.pixels import Pixels
 
 _COLUMNS = 3
-_SMALL = 60  # pixels of the overview: a footprint that fills fewer gets a ring
+_OVERVIEW_WIDTH = 400
+_SMALL = 40  # pixels of the overview: a footprint that fills fewer gets a ring
 
 
 def draw_footprints(stem: Path, channels: Mapping[str, Channel], shown: Sequence[str]) -> None:
@@ -31,7 +32,7 @@ def draw_footprints(stem: Path, channels: Mapping[str, Channel], shown: Sequence
         caption += f" Only the {len(shown)} of {len(channels)} with the worst pairs have a panel."
     rows = len(shown) // _COLUMNS + 1
     view = WholeSky("galactic")
-    raster = view.raster(sky.IMAGE_WIDTH)
+    raster = view.raster(_OVERVIEW_WIDTH)
     count, rings = np.zeros(raster.shape[:2]), []
     height = panels.MAP_HEIGHT * rows
     with style.drawing(

@@ -32,19 +32,22 @@ def draw_matrix(stem: Path, summary: Json) -> None:
     caption += " A faulty channel shows as a row and a column of failures."
     if len(names) < count:
         caption += f" Shown are the {len(names)} of {count} channels with the worst pairs."
-    longest = max(len(style.plain(name)) for name in names)
-    side = float(np.clip(0.36 * len(names), 1.4, 7)) + 0.07 * longest + 0.3
-    with style.drawing(stem, side + 1.9, side, title="All pairs", caption=caption) as figure:
-        axes = figure.subplots()
+    labels = [style.plain(name) for name in names]
+    margin = 0.2 + 0.072 * max(map(len, labels))  # inches, as are the rest
+    side = float(np.clip(0.36 * len(names), 1.3, 6.5))
+    width, height = margin + side + 1.9, margin + side + 0.05
+    with style.drawing(
+        stem, width, height, title="All pairs", caption=caption, layout=None
+    ) as figure:
+        axes = figure.add_axes((margin / width, margin / height, side / width, side / height))
         used = _plot_cells(axes, names, summary["pairs"])
-        labels = [style.plain(name) for name in names]
         axes.set_xticks(range(len(names)), labels, rotation=90)
         axes.set_yticks(range(len(names)), labels)
         axes.tick_params(length=0)
         axes.spines[:].set_visible(False)
         keys = {**{k: v for k, v in _COLOURS.items() if k in used}, "not tested": _UNTESTED}
         handles = [Patch(facecolor=c, edgecolor=style.UNOBSERVED, label=k) for k, c in keys.items()]
-        figure.legend(handles=handles, loc="outside right upper")
+        axes.legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def _by_band(names: list[str], pairs: list[Json]) -> list[str]:

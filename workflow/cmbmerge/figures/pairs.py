@@ -10,17 +10,18 @@ from matplotlib.axes import Axes
 
 from cmbmerge.figures import panels, style
 from cmbmerge.figures.selection import Json
-from cmbmerge.figures.sky import plot_map
+from cmbmerge.figures.sky import colour_limit, plot_map
 from cmbmerge.figures.style import CHI2, ELL, MINUS, NU, SIGMA
 from cmbmerge.model.dataset import SkyMap
 
 _LINEAR_UP_TO = 60  # standard deviations; beyond, an axis turns logarithmic above 3
+_FADING = 4  # widens the colour scale of a pair that passes, lest its noise look like a fault
 _CAPTION = (
     f"Left: signal left in a {MINUS} r b, by the null-buster {NU} and by chi-square, in standard "
     "deviations of each. Both fall to about 0 at the true gain if nothing else is wrong; the "
     "shaded band is the gain's 68% interval. Middle: the significance at r = 1 in each range of "
     f"multipoles. Right: a {MINUS} b, filtered to bring out what the test sees; grey is not "
-    "compared. The filter always leaves some noise, so read the map only if the test fails."
+    "compared. For a pair that passes, the map is compatible with noise and is drawn pale."
 )
 
 
@@ -40,7 +41,8 @@ def draw_pair(stem: Path, pair: Json, difference: SkyMap | None) -> None:
         if difference is None:
             style.say(sky, "This method makes no map of the difference.")
         else:
-            plot_map(sky, difference.response.pixels, difference.values)
+            limit = colour_limit(difference.values) * (_FADING if pair["consistent"] else 1)
+            plot_map(sky, difference.response.pixels, difference.values, limit=limit)
 
 
 def plot_scan(axes: Axes, pair: Json) -> None:
@@ -76,7 +78,9 @@ def plot_scales(axes: Axes, pair: Json) -> None:
     colours = [style.VERMILION if value >= threshold else style.SKY_BLUE for value in sigma]
     errors = [scale["sigma_error"] for scale in scales]
     places = np.arange(len(scales) + 1)
-    axes.bar(places[:-1] + 0.5, sigma, 0.9, color=colours, yerr=errors if any(errors) else None)
+    axes.bar(
+        places[:-1] + 0.5, sigma, 0.9, color=colours, yerr=errors if max(errors) > 0.05 else None
+    )
     edges = [str(scale["lmin"]) for scale in scales] + [str(scales[-1]["lmax"])]
     every = 1 + len(scales) // 8
     axes.set_xticks(places[::every], edges[::every])

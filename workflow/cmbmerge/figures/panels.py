@@ -19,9 +19,9 @@ def cells(figure: Figure, rows: int, widths: Sequence[float]) -> list[Bbox]:
     return [grid[place].get_position(figure) for place in range(rows * len(widths))]
 
 
-def plot_axes(figure: Figure, cell: Bbox) -> Axes:
-    """Axes with room for a title and both axis labels."""
-    return _inside(figure, cell, left=0.68, right=0.15, bottom=0.47)
+def plot_axes(figure: Figure, cell: Bbox, *, right: float = 0.15) -> Axes:
+    """Axes with room for a title and both axis labels, and `right` inches for a legend."""
+    return _inside(figure, cell, left=0.68, right=right, bottom=0.47)
 
 
 def map_axes(figure: Figure, cell: Bbox) -> Axes:

@@ -15,7 +15,7 @@ from cmbmerge.figures.sky import colour_limit, plot_map
 from cmbmerge.figures.style import ELL, MICROKELVIN
 from cmbmerge.model.dataset import DataSet, SkyMap
 
-_MOST_NAMED = 6
+_MOST_NAMED = 10
 _RESOLVED = 0.1  # of the map's window: beyond this, the map holds next to nothing
 
 
@@ -27,7 +27,7 @@ def draw_product(stem: Path, name: str, dataset: DataSet, cl: Vector) -> None:
     with style.drawing(stem, height=5.4, title=title, caption=caption, layout=None) as figure:
         *cells, last = panels.cells(figure, 2, (1, 1))
         unbiased, wiener, errors = (panels.map_axes(figure, cell) for cell in cells)
-        spectra = panels.plot_axes(figure, last)
+        spectra = panels.plot_axes(figure, last, right=1.4)
         limit = None if sky is None else colour_limit(sky.values)
         _plot_view(unbiased, sky, limit)
         _plot_view(wiener, dataset.wiener, limit if sky and sky.values.size else None)
@@ -40,7 +40,7 @@ def draw_product(stem: Path, name: str, dataset: DataSet, cl: Vector) -> None:
         wiener.set_title("Wiener-filtered")
         errors.set_title("Error of the unbiased map (SIGMA)")
         kind = "noise and foregrounds" if dataset.foregrounds else "noise"
-        spectra.set_title(f"Error per scale: {kind}, beam divided out")
+        spectra.set_title(f"Error per scale ({kind}), beam divided out", loc="left")
 
 
 def plot_errors(axes: Axes, scales: Scales, cl: Vector) -> None:
@@ -49,13 +49,11 @@ def plot_errors(axes: Axes, scales: Scales, cl: Vector) -> None:
     inputs, combined = _rms(ell[:, None], scales.inputs), _rms(ell, scales.combined)
     signal = _rms(ell, np.interp(ell, np.arange(len(cl)), cl, right=0))
     axes.plot(ell, signal, color=style.UNOBSERVED, linewidth=5, label="CMB signal")
-    axes.plot(ell, combined, color=style.INK, linewidth=2.4, label="combination")
+    axes.plot(ell, combined, color=style.INK, linewidth=2.6, label="combination")
     order = np.argsort(-abs(scales.weights).sum(axis=0), kind="stable")
     named, others = np.sort(order[:_MOST_NAMED]), order[_MOST_NAMED:]
     for number, i in enumerate(named):
-        axes.plot(
-            ell, inputs[:, i], label=f" {style.plain(scales.names[i], 18)}", **style.line(number)
-        )
+        axes.plot(ell, inputs[:, i], label=style.plain(scales.names[i], 15), **style.line(number))
     if others.size:
         lines = axes.plot(ell, inputs[:, others], color=style.GREY, linewidth=0.4, zorder=1)
         lines[0].set_label(f"{others.size} more")
@@ -68,7 +66,7 @@ def plot_errors(axes: Axes, scales: Scales, cl: Vector) -> None:
     style.plain_ticks(axes.yaxis)
     axes.set_xlabel(f"multipole {ELL}")
     axes.set_ylabel(f"\u221a({ELL}({ELL}+1) C / 2\u03c0) [{MICROKELVIN}]")
-    axes.legend(loc="lower right", ncols=1 + (named.size > 2), columnspacing=1, labelspacing=0.2)
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=7.5, handletextpad=0.4)
 
 
 def error_ratio(scales: Scales, response_window: Vector) -> tuple[Vector, Vector]:
@@ -89,8 +87,8 @@ def _gain(dataset: DataSet, scales: Scales) -> str:
         return "The map's beam leaves no scale at which to compare it with its inputs."
     low, high = f"{ratio.min():#.2g}", f"{ratio.max():#.2g}"
     size = low if low == high else f"{low} to {high}"
-    least = "" if low == high else f" The gain is greatest at {ELL} = {ell[ratio.argmin()]}."
-    model = " and fitted or stated foregrounds" if dataset.foregrounds else ""
+    least = "" if low == high else f" That ratio is least at {ELL} = {ell[ratio.argmin()]}."
+    model = " and the foreground model" if dataset.foregrounds else ""
     return (
         f"From {ELL} = {ell[0]} to {ell[-1]}, the error is {size} times that of the best single "
         f"channel at each scale.{least} This is for the median depth{model}, where all "

@@ -17,7 +17,6 @@ from cmbmerge.figures.graticule import draw_graticule
 from cmbmerge.figures.views import View, view_of
 from cmbmerge.model.pixels import Pixels
 
-IMAGE_WIDTH = 560
 _MOST_DOTS = 20_000
 _LEAST_COVER = 0.003  # of the image: a footprint that fills less is drawn as dots
 
@@ -40,7 +39,7 @@ def plot_map(
         style.say(axes, "The data determine no pixel.")
         return
     view = view_of(pixels)
-    raster = view.raster(IMAGE_WIDTH)
+    raster = view.raster(round(axes.bbox.width))
     rows = rows_in(raster, pixels)
     shown = np.broadcast_to(0.3, pixels.size) if values is None else values
     colours: dict[str, Any] = {"cmap": style.SEQUENTIAL, "norm": Normalize(0, 1)}
@@ -56,7 +55,7 @@ def plot_map(
     else:
         show_image(axes, view, np.where(rows >= 0, shown[rows], np.nan), on_sphere, **colours)
     if values is not None:
-        colour_bar(axes, label, **colours)
+        colour_bar(axes, label, extend="both", **colours)
 
 
 def rows_in(raster: Matrix, pixels: Pixels) -> Index:
@@ -85,9 +84,12 @@ def show_image(
     draw_graticule(axes, view)
 
 
-def colour_bar(axes: Axes, label: str, *, cmap: Any, norm: Normalize) -> Colorbar:
+def colour_bar(
+    axes: Axes, label: str, *, cmap: Any, norm: Normalize, extend: str = "neither"
+) -> Colorbar:
     """A bar on the right of a map, as high as the map."""
-    bar = axes.figure.colorbar(ScalarMappable(norm, cmap), cax=axes.inset_axes((1.03, 0, 0.03, 1)))
+    place = axes.inset_axes((1.03, 0, 0.03, 1))
+    bar = axes.figure.colorbar(ScalarMappable(norm, cmap), cax=place, extend=extend)
     bar.set_label(label, fontsize=8, labelpad=2)
     bar.outline.set_visible(False)  # type: ignore[operator]
     if isinstance(norm, LogNorm):

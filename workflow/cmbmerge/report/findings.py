@@ -31,14 +31,14 @@ def agreement(summary: Json) -> Finding:
     if not tested:
         return Finding("caution", "Not known: no two channels could be compared.", details)
     if not failed:
-        all_of = "The one pair tested is" if len(tested) == 1 else f"All {len(tested):,} pairs are"
+        all_of = "the one pair is" if len(tested) == 1 else f"all {len(tested):,} pairs are"
         if _untested(summary):
-            return Finding("caution", f"Yes, where tested. {all_of} consistent.", details)
-        return Finding("good", f"Yes. {all_of} consistent.", details)
+            return Finding("caution", f"Yes, where tested: {all_of} consistent.", details)
+        return Finding("good", f"Yes: {all_of} consistent.", details)
     share = f"{len(failed):,} of {counted(len(tested), 'pair')}"
     ending = "s" if len(failed) == 1 else ""
     if summary["culprits"] or any(pair["same_band"] for pair in failed):
-        return Finding("bad", f"No. {share} disagree{ending}.", details)
+        return Finding("bad", f"No: {share} disagree{ending}.", details)
     headline = f"{share} differ{ending}, only across bands, where foregrounds differ too."
     return Finding("caution", headline, details)
 
@@ -48,7 +48,12 @@ def blame(summary: Json) -> Finding:
     verdicts = {verdict_of(pair) for pair in summary["pairs"]}
     if summary["culprits"]:
         more = " Other failures have no clear culprit." if _unexplained(summary) else ""
-        return Finding("bad", f"Most likely {listed(summary['culprits'])}.{more}")
+        ranked = ranked_pairs(summary)
+        names = (
+            f"{name} (a gain error)" if _is_gain_error(_worst_of(name, ranked)) else name
+            for name in summary["culprits"]
+        )
+        return Finding("bad", f"Most likely {listed(names)}.{more}")
     if "inconsistent" in verdicts:
         return Finding("bad", "The tests cannot tell which channel of a failed pair it is.")
     if "differs across bands" in verdicts:
@@ -90,13 +95,18 @@ def outcome(
         return Finding("plain", "No CMB map was made.", done)
     sky = maps[MERGED]
     if not sky["pixels"]:
-        return Finding("bad", "The data determine no pixel. Give a target with larger pixels.")
+        return Finding("bad", "The data determine no pixel. Give a `target` with larger pixels.")
     headline = (
         f"A CMB map of {counted(sky['pixels'], 'pixel')} from "
         f"{counted(len(sky['members']), 'channel')}, with a median error of "
         f"{wording.amount(sky['median_sigma'])} \u00b5K."
     )
     doubts = list(assessment["warnings"]) if assessment else []
+    doubts += [
+        f"The map holds {name}, which is likely at fault."
+        for name in summary["culprits"]
+        if name in sky["members"]
+    ]
     if stopped:
         doubts.insert(
             0,
@@ -114,26 +124,34 @@ def _case(name: str, ranked: Sequence[Json], maps: Mapping[str, Json]) -> Findin
     details = [f"It disagrees with {rivals}."] if failed else []
     if passed:
         details.append(f"It passes against {listed(passed)}.")
-    details += _symptoms((failed or own)[0], name)
+    details += _symptoms(own[0], name)
     if holders := [product for product, sky in maps.items() if name in sky["members"]]:
-        details.append(f"It is in these maps all the same: {listed(holders)}.")
+        details.append(f"It was combined all the same, into {listed(holders)}.")
     elif maps:
         details.append("It is in none of the maps.")
     return Finding("bad", name, details)
 
 
 def _symptoms(pair: Json, name: str) -> list[str]:
-    """What kind of fault a failed pair shows, and the tests' own notes on it."""
-    calibration, other = pair["calibration"], _other(pair, name)
-    if calibration["mends"] and calibration["r"]:
-        factor = calibration["r"] if name == pair["a"] else 1 / calibration["r"]
-        kind = (
-            f"The fault looks like calibration: {name} reads {wording.gain(pair, name)} times "
-            f"{other}. To correct it, multiply its gain in the configuration by {factor:.4g}."
-        )
-    else:
-        kind = "The fault is not just calibration. The map of the difference shows where it lies."
-    return [kind, *([f"Against {other}: {' '.join(pair['notes'])}"] if pair["notes"] else [])]
+    """How `name` differs from the other of a failed pair. The notes diagnose all but a gain."""
+    other = _other(pair, name)
+    if not _is_gain_error(pair):
+        return [f"Against {other}: {note}" for note in pair["notes"][:1]] + pair["notes"][1:]
+    factor = pair["calibration"]["r"] ** (1 if name == pair["a"] else -1)
+    return [
+        f"The fault looks like calibration: {name} reads {wording.gain(pair, name)} times {other}, "
+        "and with that divided out they agree.",
+        f"To correct it, set `gain: {factor:.4g}` on {name}, times any gain that it has.",
+    ]
+
+
+def _is_gain_error(pair: Json) -> bool:
+    """Whether a gain mends the pair that is too near 1 to be a slip of unit or sign."""
+    return bool(pair["calibration"]["mends"]) and 0.1 < pair["calibration"]["r"] < 10
+
+
+def _worst_of(name: str, ranked: Sequence[Json]) -> Json:
+    return next(pair for pair in ranked if name in (pair["a"], pair["b"]))
 
 
 def _sigma(entry: Json) -> str:
@@ -179,7 +197,7 @@ def _gaps(summary: Json) -> list[str]:
     if untested := _untested(summary):
         gaps.append(
             f"Tested against no other channel: {listed(untested)}. Pairs are formed inside a "
-            "band; list any others under consistency.compare."
+            "band; list any others under `consistency.compare`."
         )
     return gaps
 

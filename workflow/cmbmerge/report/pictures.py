@@ -21,6 +21,11 @@ class Picture:
     caption: str
     width: int
 
+    @property
+    def lead(self) -> str:
+        """The caption's first sentence."""
+        return self.caption.split(". ")[0].rstrip(".") + "."
+
 
 def read_pictures(folders: Iterable[Path]) -> dict[str, Picture]:
     """The PNG files in `folders`, by their names without the suffix."""
