@@ -34,7 +34,7 @@ def caption(numbers: Numbers) -> str:
         f"{MICROKELVIN} of stripes along its scans, are combined with their full noise covariances "
         f"and pixel by pixel. Left: the error in {numbers['simulations']} skies, the same "
         f"at each angle. {POINTS_AND_LINES} With parallel scans the noise correlations are "
-        f"identical, and so are the two maps. At {angle:g}\u00b0 the full covariance leaves "
+        f"identical, and so are the results. At {angle:g}\u00b0 the full covariance leaves "
         f"{in_microkelvin(errors['full_covariance'], -1)} and the average "
         f"{in_microkelvin(errors['per_pixel'], -1)}. Right: the errors in one sky at that angle."
     )

@@ -10,11 +10,10 @@ SIZE = (TWO_COLUMNS, 3.0)
 
 
 def draw(figure: Figure, numbers: Numbers) -> None:
-    cases = ("calibrated", "miscalibrated")
-    highest = max(max(numbers[case]["pair"]["scan"]["nu"]) for case in cases)
-    for axes, case in zip(figure.subplots(1, 2), cases, strict=True):
-        plot_scan(axes, numbers[case]["pair"])
-        axes.set(yscale="linear", ylim=(-4, 1.25 * highest))
+    for axes, case in zip(figure.subplots(1, 2), ("calibrated", "miscalibrated"), strict=True):
+        pair = numbers[case]["pair"]
+        plot_scan(axes, pair)
+        axes.set(yscale="linear", ylim=(-4, 1.3 * max(pair["scan"]["nu"])))
         axes.set_title(f"Simulated pair, true gain {numbers[case]['true_gain']:g}")
 
 

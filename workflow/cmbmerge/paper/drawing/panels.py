@@ -33,7 +33,11 @@ def plot_errors(axes: Axes, x: list[float], errors: Numbers, labels: dict[str, s
     for number, (key, label) in enumerate(labels.items()):
         error, look = errors[key], series(number)
         axes.plot(x, error["stated"], linewidth=1.2, **style.line(number))
-        points = look | {"linestyle": "none", "elinewidth": 0.8, "zorder": 6 - number}
+        points: dict[str, Any] = look | {
+            "linestyle": "none",
+            "elinewidth": 0.8,
+            "zorder": 6 - number,
+        }
         axes.errorbar(x, error["measured"], error["standard_error"], **points)
         axes.plot([], [], label=label, linewidth=1.2, **look)
     axes.legend(
