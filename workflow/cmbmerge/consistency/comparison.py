@@ -90,12 +90,10 @@ def compare(
 
 def _measure(blank: PairResult, plan: Plan, cl: Vector) -> PairResult:
     """The plan's z is first - r second, which for a result is turned into a - r b."""
-    options, first, second = plan.options, plan.pair.first, plan.pair.second
+    options, first = plan.options, plan.pair.first
     swapped, difference = first.name != blank.a, plan.run(cl)
     test, picture = difference.test(), difference.picture()
-    level, remarks = notes.noise_level(
-        first, second, test, difference.mean_nu, options.threshold_sigma
-    )
+    level, remarks = notes.noise_level(plan.pair, cl, difference, test, options.threshold_sigma)
     result = replace(
         blank,
         test=test,

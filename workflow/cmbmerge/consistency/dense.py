@@ -119,7 +119,7 @@ class DenseDifference(Difference):
         if contrast.predictor is None:  # else v is a Wiener estimate already
             sky = contrast.signal @ self.model.sky.solve(sky)
         weighted_sky = solver.solve(sky)
-        return score_of(sky, weighted_sky, z, v, (r * weighted_sky @ doubt) ** 2)
+        return score_of(sky, weighted_sky, z, v, float(r * weighted_sky @ doubt) ** 2)
 
     @cached_property
     def _amplitude(self) -> tuple[float, float]:

@@ -70,7 +70,7 @@ def score_of(
 
     t is an estimate of the sky that is independent of z at the true r.
     """
-    spread = np.sqrt(max(weighted_sky @ sky, 0) + extra_variance)
+    spread = np.sqrt(max(float(weighted_sky @ sky), 0) + extra_variance)
     if spread == 0:
         return 0.0, 0.0
     return float(weighted_sky @ z / spread), float(abs(weighted_sky @ v) / spread)

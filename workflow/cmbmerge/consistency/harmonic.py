@@ -32,7 +32,7 @@ from cmbmerge.model import harmonics, transforms
 from cmbmerge.model.dataset import SkyMap
 from cmbmerge.model.noise import Stationary
 
-_NEGLIGIBLE = 1e-9  # of the variance of q: the part of the offsets' term that may be estimated
+_NEGLIGIBLE = 1e-7  # of the variance of q: a bound on what the offsets' term may leave out
 _SCAN_TOLERANCE = 1e-4
 
 
@@ -264,7 +264,7 @@ class _Isotropic:
             lambda theta: harmonics.correlation(spectrum, theta) ** 2, 2 * self._lmax
         )
         trace = harmonics.variance(spectrum) * self._weights.sum()
-        square = squared @ self._weight_power
+        square = float(squared @ self._weight_power)
         mean, variance = projected_moments(
             trace, square, self._offset_power @ spectrum, self._outer(spectrum, square)
         )
@@ -276,7 +276,8 @@ class _Isotropic:
         """tr U' S W S U. S U is smooth, so its synthesis may stop well below the band limit."""
         pixels, sample = self._pixels, self._weights[:: max(1, self._pixels.size // 100_000)]
         density = sample.max() / pixels.area if pixels.area else self._weights.sum() * self._lmax**2
-        bound = density * np.cumsum((np.trace(self._offset_power) * spectrum**2)[::-1])[::-1]
+        above = np.cumsum((np.trace(self._offset_power) * spectrum)[::-1])[::-1]
+        bound = density * spectrum.max() * above  # on the product of high l with low l
         needed = np.flatnonzero(bound > _NEGLIGIBLE * square)
         total = 0.0
         for alm in self._offsets if needed.size else ():

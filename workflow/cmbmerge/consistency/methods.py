@@ -140,14 +140,12 @@ def _predicted(pair: Pair, cl: Vector, noise_weight: float) -> Contrast:
     null = Null(total, second.offset_columns(), consume=True)
     half, signal = null.whiten(_signal(first, second, cl).T), _signal(first, first, cl)
     error, weights = signal - half.T @ half, null.whiten_adjoint(half).T
-    is_optimal = noise_weight == 1
-    shared, details = np.zeros(first.size), {"predicted": first.name}
+    is_optimal, carried, shared = noise_weight == 1, times(noise, weights.T), np.zeros(first.size)
     if not is_optimal:
-        carried = weights @ times(noise, weights.T)
-        shared = (1 - noise_weight) * carried
+        shared = (1 - noise_weight) * (weights @ carried)
         error += shared
-        whole = np.trace(error) + first.noise.diagonal().sum()
-        details["leaked_share"] = float(max(np.trace(error) - np.trace(carried), 0) / whole)
+    leaked = max(np.trace(error) - np.einsum("ij,ji->", weights, carried), 0)
+    share = float(leaked / (np.trace(error) + first.noise.diagonal().sum()))
     cross = None if pair.cross is None else pair.cross @ weights.T
     return Contrast(
         pair=pair,
@@ -157,7 +155,7 @@ def _predicted(pair: Pair, cl: Vector, noise_weight: float) -> Contrast:
         shared=shared,
         right=weights,
         predictor=Predictor(null, noise) if is_optimal else None,
-        details=details,
+        details={"predicted": first.name, "leaked_share": share},
     )
 
 

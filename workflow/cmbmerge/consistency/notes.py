@@ -4,25 +4,38 @@ from __future__ import annotations
 
 import numpy as np
 
+from cmbmerge.arrays import Vector
 from cmbmerge.consistency.calibration import relative_error
+from cmbmerge.consistency.difference import Difference
+from cmbmerge.consistency.pair import Pair, sample_rows
 from cmbmerge.consistency.results import NoiseLevel, NullTest, PairResult
 from cmbmerge.consistency.verdicts import describe_gain
-from cmbmerge.model.channel import Channel
+from cmbmerge.model import harmonics
+
+_SHAPE_SCATTER = 0.4  # of ln(pixel window) between HEALPix pixels, against true pixel averages
 
 
 def noise_level(
-    a: Channel, b: Channel, test: NullTest, mean_nu: float, threshold: float
+    pair: Pair, cl: Vector, difference: Difference, test: NullTest, threshold: float
 ) -> tuple[NoiseLevel, list[str]]:
-    """What chi-square says of the stated noise. `mean_nu` is the null mean of q over its spread."""
-    fitted = [channel.name for channel in (a, b) if channel.fitted_with is not None]
+    """What chi-square says of the stated noise."""
+    fitted = [c.name for c in (pair.first, pair.second) if c.fitted_with is not None]
+    cautions = _pixel_caution(pair, cl)
     if fitted:
-        names = " and ".join(fitted)
-        return "fitted", [f"The noise of {names} was fitted to the data: chi-square is no test."]
+        note = f"The noise of {' and '.join(fitted)} was fitted to the data: chi-square is no test."
+        return "fitted", [note, *cautions]
+    if cautions:
+        return "unknown", cautions
     if abs(test.chi2_sigma) < threshold:
         return "as_stated", []
-    ratio = max(test.chi2 / test.dof, 1e-300)
-    rescaled = (test.nu + mean_nu) / ratio - mean_nu
+    ratio, share = max(test.chi2 / test.dof, 1e-300), difference.details.get("leaked_share", 0)
+    rescaled = (test.nu + difference.mean_nu) / ratio - difference.mean_nu
     found = f"Chi-square is {test.chi2:.0f} for {test.dof} degrees of freedom"
+    if abs(ratio - 1) < share:
+        return "unknown", [
+            f"{found}. Sky that only {pair.first.name} sees makes {share:.0%} of the variance, so "
+            "either the stated noise or the assumed spectrum is off."
+        ]
     if ratio < 1:
         return "too_high", [
             f"{found}: the stated noise rms is {_factor(ratio**-0.5)} too high, which weakens the "
@@ -34,6 +47,25 @@ def noise_level(
             f"more. With the noise scaled to match, nu would be {rescaled:.1f}."
         ]
     return "unknown", []
+
+
+def _pixel_caution(pair: Pair, cl: Vector) -> list[str]:
+    """Whether the pixels' true shapes, which one round window stands for, can move chi-square."""
+    channel, response, lmax = pair.first, pair.first.response, len(cl) - 1
+    if not (response.is_map and response.pixel_window) or response.same_smoothing(
+        pair.second.response
+    ):
+        return []
+    loss = np.log(np.maximum(response.pixels.window(lmax), 0.2))
+    error = _SHAPE_SCATTER**2 * harmonics.variance(cl * (loss * response.window(lmax)) ** 2)
+    noise = np.median(channel.noise.diagonal()[sample_rows(channel.size, 10_000)])
+    if error / noise * np.sqrt(channel.size / 2) < 1:
+        return []
+    return [
+        f"The shapes of the pixels of {channel.name} change its values by about "
+        f"{np.sqrt(error):.2g} uK, which is not modelled and is not small beside its noise. "
+        "Chi-square, and the test at the smallest scales, are rough."
+    ]
 
 
 def _factor(ratio: float) -> str:

@@ -62,7 +62,7 @@ class Pair:
         return self.take(*common_rows(first.pixels, second.pixels))
 
     def trimmed(self, lmax: int) -> Pair:
-        """The data of `first` that see the footprint of `second`, and those of `second` near them."""
+        """The data of `first` that see the sky of `second`, and those of `second` near them."""
         first, second = self.first.response, self.second.response
         reach = resolution(first, second, lmax)
         rows = _rows_seeing(first, near(first.pixels, second.pixels, _OVERLAP * reach), 0.5)

@@ -25,6 +25,7 @@ from cmbmerge.consistency.multipoles import patterns_of
 from cmbmerge.consistency.pair import Pair
 from cmbmerge.consistency.results import NullTest, Significance
 from cmbmerge.consistency.sky_filter import SkyFilter, shown
+from cmbmerge.consistency.slips import amplitudes
 from cmbmerge.consistency.tails import sampled_cumulants, sampled_significance, standardized
 from cmbmerge.model import harmonics
 from cmbmerge.model.channel import Correlation
@@ -37,6 +38,7 @@ log = logging.getLogger(__name__)
 
 _SOLVED = 2_000_000  # numbers, above which M is the preconditioner alone
 _MAX_ITERATIONS = 1000
+_FAINT = 0.1
 
 
 def default_simulations(numbers: int) -> int:
@@ -68,8 +70,9 @@ class _Weighted:
 class _Simulations:
     """Rows of `cmb` and `template` for each; the rest are means.
 
-    `forms` is 3 x 2: q and chi-square of z with z, of z with n1 and of n1 with n1, where n1 is the
-    noise of the first channel. `bias` is that of the calibration's numerator at r = 1, for each l.
+    `forms` holds q and chi-square of z. Then, for z(r) = n1 + r p with n1 the first channel's
+    noise, it holds those of n1 with n1, n1 with p and p with p, from a few simulations.
+    `bias` is that of the calibration's numerator at r = 1, for each l.
     """
 
     cmb: Matrix
@@ -84,7 +87,7 @@ class SimulatedModel:
     def __init__(
         self, pair: Pair, cl: Vector, simulations: int | None, seed: int, *, alone: bool = False
     ) -> None:
-        self.pair, self.cl, self.alone, self._seed = pair, cl, alone, seed
+        self.pair, self.cl, self.alone, self.seed = pair, cl, alone, seed
         first, second = pair.first, pair.second
         if alone:
             self.covariance = Covariance([first], 0 * cl)
@@ -184,7 +187,7 @@ class SimulatedModel:
         return _Simulations(cmb, np.array(others) if others else cmb, np.array(means), bias)
 
     def _simulate(self, index: int) -> tuple[Vector, Vector | None, list[Vector], Vector | float]:
-        rng, covariance = np.random.default_rng([self._seed, index]), self.covariance
+        rng, covariance = np.random.default_rng([self.seed, index]), self.covariance
         data = covariance.draw_noise(rng)
         splits = not self.alone and index < max(2, self.count // 4)
         noise = self.own.apply(data) if splits else None
@@ -200,8 +203,8 @@ class SimulatedModel:
         whole = self.weigh(z)
         forms = [whole.forms(whole)]
         if noise is not None:
-            part = self.weigh(noise)
-            forms += [whole.forms(part), part.forms(part)]
+            one, rest = self.weigh(noise), self.weigh(z - noise)
+            forms += [one.forms(one), one.forms(rest), rest.forms(rest)]
         bias = 0.0 if sky is None else self.per_multipole(self.sky_features(sky) * whole.cmb)
         own = None if whole.template is whole.cmb else whole.template.astype(np.float32)
         return whole.cmb, own, forms, bias
@@ -219,10 +222,8 @@ class SimulatedModel:
 
     def growth(self, r: float) -> Vector:
         """The null means of q and of chi-square at r, over those at r = 1."""
-        forms = self.simulations.forms
-        if r == 1:
-            return np.ones(2)
-        return np.array([r**2, 2 * r * (1 - r), (1 - r) ** 2]) @ forms / forms[0]
+        parts = self.simulations.forms[1:]
+        return np.array([1, 2 * r, r**2]) @ parts / (np.array([1, 2, 1]) @ parts)
 
 
 def _gram(rows: Matrix, wanted: Callable[[slice], Vector | slice]) -> Matrix:
@@ -239,7 +240,7 @@ class SimulatedDifference(Difference):
     """One realization of the data in a `SimulatedModel`. M stays that of r = 1 for every r."""
 
     def __init__(self, model: SimulatedModel, first: Vector, second: Vector) -> None:
-        self.model, self._second = model, second
+        self.model, self._data = model, (first, second)
         self.u = model.own.apply(model.stacked(first, None))
         self.v = -model.contrasts.apply(model.stacked(None, second))
         self.details = {"simulations": model.count}
@@ -310,7 +311,7 @@ class SimulatedDifference(Difference):
     def _sky(self) -> tuple[Vector, float]:
         """The features of t, the sky that y2 shows, and the variance of t' M z at r = 1."""
         model, frame = self.model, self.model.covariance.frame
-        alm = model.sky_filter.apply(self._second, frame)
+        alm = model.sky_filter.apply(self._data[1], frame)
         sky = model.own.apply(model.stacked(model.pair.first.response.apply(alm, frame), None))
         weighted = model.solve(project_out(sky, model.basis))
         variance = weighted @ model.contrasts.apply_covariance(weighted)
@@ -332,11 +333,22 @@ class SimulatedDifference(Difference):
     def score(self, r: float) -> tuple[float, float]:
         return self._score(r, *self._best)
 
+    def refitted(self) -> Difference:
+        """A y2 far weaker than the CMB, as in the wrong unit, leaks far less than is simulated."""
+        model, (first, second) = self.model, self._data
+        amplitude = amplitudes(replace(model.pair.second, data=second), model.cl)[0]
+        if not 0 < amplitude < _FAINT:
+            return self
+        fainter = SimulatedModel(model.pair, amplitude**2 * model.cl, model.count, model.seed)
+        return fainter.observed(first, second)
+
     def picture(self) -> SkyMap:
         model = self.model
         features = self._z.cmb
         mean, variance, _ = sampled_cumulants(model.scale_gram(0, model.lmax))
-        amplitude = fault_amplitude(standardized(features @ features, mean, variance), variance)
+        amplitude = fault_amplitude(
+            standardized(float(features @ features), mean, variance), variance
+        )
         ratio = (
             sum(model.per_multipole(row**2) for row in model.simulations.cmb[:8]) / 8 / model.modes
         )

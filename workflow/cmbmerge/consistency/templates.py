@@ -73,15 +73,18 @@ class Template:
         """
         if self.values is None or self.pixels is not None:
             return self
-        for channel in channels:
-            if channel.size == len(self.values) and channel.response.matrix is None:
-                return Template(pattern=self.pattern, matrix=self.matrix, pixels=channel.pixels)
-            if channel.size == len(self.values) and channel is channels[0]:
-                return self
+        owners = [channel for channel in channels if channel.size == len(self.values)]
+        if owners and owners[0] is channels[0] and owners[0].response.matrix is not None:
+            return self
+        if owners and all(
+            owner.response.matrix is None and owner.pixels.same(owners[0].pixels)
+            for owner in owners
+        ):
+            return Template(pattern=self.pattern, matrix=self.matrix, pixels=owners[0].pixels)
         sizes = " and ".join(f"{channel.name} has {channel.size} data" for channel in channels)
         raise InputError(
-            f"The template has {len(self.values)} rows, but {sizes}. Give it on HEALPix pixels, "
-            f"or with a row per datum of {channels[0].name}."
+            f"The template has {len(self.values)} rows, and {sizes}, so it is not clear where "
+            "they lie on the sky. Give the template on HEALPix pixels."
         )
 
     def take(self, rows: Vector) -> Template:
