@@ -5,6 +5,8 @@ import pytest
 from scipy import stats
 
 from cmbmerge.config import Config
+from cmbmerge.consistency.difference import fault_amplitude
+from cmbmerge.consistency.null import Buster, Null
 from cmbmerge.files.json_files import write_json
 from cmbmerge.paper import catalogue
 from cmbmerge.paper.measuring import (
@@ -67,6 +69,23 @@ def test_null_buster_beats_chi_square_on_faults_like_its_template(rng, drawn):
     assert shift["gradient"][1] > shift["chi_square"][1] + 0.1
     assert noise["chi_square"][2] > noise["cmb"][2] + 0.3
     assert drawn("conclusion1_detection_power", numbers).startswith("Simulated")
+
+
+def test_null_buster_has_the_largest_mean_nu(rng):
+    """Equation nuExpecEq: nu is quadratic in z, so its mean is a sum over the columns of a root."""
+    noise, signal = (x @ x.T for x in rng.standard_normal((2, 6, 9)))
+
+    def mean_nu(template, amplitude=1.0):
+        buster = Buster(Null(noise, np.zeros((6, 0))), template)
+        columns = np.linalg.cholesky(noise + amplitude * signal).T
+        return sum(buster.measure(z)[0] for z in columns) - 5 * buster.measure(np.zeros(6))[0]
+
+    e = np.linalg.inv(noise) @ signal @ np.linalg.inv(noise)
+    variance = 2 * np.trace(e @ noise @ e @ noise)
+    assert mean_nu(signal) == pytest.approx(np.trace(e @ signal) / np.sqrt(variance))
+    assert mean_nu(signal, fault_amplitude(7.0, variance)) == pytest.approx(7)
+    others = [noise, *(signal + x @ x.T for x in rng.standard_normal((20, 6, 1)))]
+    assert max(map(mean_nu, others)) < mean_nu(signal)
 
 
 def test_a_chopped_scan_passes_against_a_map_unless_it_has_a_fault(rng, drawn):

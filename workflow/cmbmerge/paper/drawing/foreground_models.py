@@ -42,7 +42,7 @@ def caption(numbers: Numbers) -> str:
         f"Simulated. Noise and residual foregrounds in a CMB map merged from {bands} GHz "
         f"(unequal beams, {numbers['noise_uk']:g} {MICROKELVIN} a pixel), in "
         f"{numbers['simulations']} skies on a strip of {numbers['pixels']} pixels. Synchrotron and "
-        f"dust grow towards the plane as 1 / sin(b)^{numbers['latitude_power']:g}, and their "
+        f"dust grow about as 1 / sin(b)^{numbers['latitude_power']:g}, and their "
         f"spectral indices vary over the sky by {numbers['index_scatter']:g}. All four models have "
         "the true mean spectra, scale dependence and total power. Bars are standard errors. Over "
         f"the whole strip the measured (and stated) errors in {MICROKELVIN} are: {overall}."
