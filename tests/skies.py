@@ -6,12 +6,13 @@ the channel's and averaged: no pixel window, no ducc0 and no covariance matrix i
 
 import healpy as hp
 import numpy as np
+from astropy.wcs import WCS
 
 from cmbmerge.model.beams import Beam
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.noise import WhiteNoise
 from cmbmerge.model.offsets import Offsets
-from cmbmerge.model.pixels import HealpixPixels
+from cmbmerge.model.pixels import FlatPixels, HealpixPixels
 from cmbmerge.model.response import Response
 from cmbmerge.model.spectra import lcdm_spectrum
 
@@ -46,3 +47,28 @@ def make_channel(name, rng, alm, nside, fwhm, sigma, cells=None, offsets=(), gai
         offsets=Offsets(multipoles=offsets),
         **more,
     )
+
+
+def blank_channel(name, pixels, beam, sigma, offsets=(), **more):
+    """A channel of zeros. `pixels` may be an nside, and `beam` a FWHM in arcminutes."""
+    if isinstance(pixels, int):
+        pixels = HealpixPixels(nside=pixels, frame="galactic")
+    return Channel(
+        name=name,
+        data=np.zeros(pixels.size),
+        response=Response(
+            pixels=pixels, beam=beam if isinstance(beam, Beam) else Beam(fwhm_arcmin=beam)
+        ),
+        noise=WhiteNoise(np.broadcast_to(sigma, pixels.size).astype(float) ** 2),
+        offsets=Offsets(multipoles=offsets),
+        **more,
+    )
+
+
+def flat_pixels(projection, shape, degrees, centre=(200, 20)):
+    """An equatorial image of `shape` (rows, columns) about `centre`."""
+    wcs = WCS(naxis=2)
+    wcs.wcs.ctype = [f"RA---{projection}", f"DEC--{projection}"]
+    wcs.wcs.crval, wcs.wcs.cdelt = centre, [-degrees, degrees]
+    wcs.wcs.crpix = [(shape[1] + 1) / 2, (shape[0] + 1) / 2]
+    return FlatPixels(header=wcs.to_header_string(), shape=shape, frame="equatorial")

@@ -12,10 +12,10 @@ from cmbmerge.combination.problem import Problem
 from cmbmerge.errors import InputError
 from cmbmerge.model.beams import same_table
 from cmbmerge.model.response import Response
+from cmbmerge.solvers.blocks import Block
 from cmbmerge.solvers.contrasts import Contrasts, by_sharpness
 from cmbmerge.solvers.covariance import Covariance
 from cmbmerge.solvers.links import Explicit, Link, Linked
-from cmbmerge.solvers.preconditioner import Block
 from cmbmerge.solvers.prediction import predict
 from cmbmerge.solvers.resampling import Resampler, window_ratio
 
@@ -121,7 +121,10 @@ def contrasts(problem: Problem, guess: Linked) -> Contrasts:
                     for link in guess.links
                 ]
                 start = here.stop
-    return Contrasts(covariance, blocks, links)
+    # Beyond the map, predictions cancel sky that a block knows nothing of. Only with foregrounds
+    # do the neighbours still make the better preconditioner.
+    beyond = any(np.count_nonzero(block.weights.any(axis=0)) == 1 for block in blocks)
+    return Contrasts(covariance, blocks, links, local=bool(covariance.foregrounds) or not beyond)
 
 
 def _block(covariance: Covariance, c: int, source: int | None, rows: Mask, here: slice) -> Block:

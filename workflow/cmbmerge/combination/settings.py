@@ -35,8 +35,8 @@ class Settings:
     edges: str = "auto"
     simulations: int | None = None
     seed: int = 0
-    tolerance: float = 1e-6
-    max_iterations: int = 500
+    tolerance: float = 1e-5
+    max_iterations: int = 2000
 
     def __post_init__(self) -> None:
         if self.edges not in ("auto", "predict", "local"):

@@ -17,7 +17,7 @@ from cmbmerge.errors import InputError
 from cmbmerge.model import harmonics, transforms
 from cmbmerge.model.beams import Beam
 from cmbmerge.model.offsets import project_out
-from cmbmerge.model.pixels import Pixels
+from cmbmerge.model.pixels import Pixels, healpix_cells
 from cmbmerge.solvers.resampling import quadrature_limit
 
 log = logging.getLogger(__name__)
@@ -138,9 +138,8 @@ def _partitions(pixels: Pixels, classes: Index) -> Iterator[Index | None]:
     """Ever finer groups: by edge class, then by HEALPix cells, and at last (None) single pixels."""
     yield classes
     finest = 2 ** int(np.log2(max(pixels.mode_limit / np.sqrt(12) / 2, 1)))
-    nested = np.concatenate(
-        [ducc0.healpix.Healpix_Base(finest, "NEST").vec2pix(b.vectors()) for b in pixels.blocks()]
-    )
+    base = ducc0.healpix.Healpix_Base(finest, "NEST")
+    nested = np.concatenate([healpix_cells(base, b.vectors()) for b in pixels.blocks()])
     cells, nested = np.unique(nested, return_inverse=True)
     for shift in range(2 * int(np.log2(finest)), -1, -2):
         yield np.unique(cells >> shift, return_inverse=True)[1][nested]

@@ -40,7 +40,7 @@ def wiener_map(problem: Problem, sky: SkyMap) -> SkyMap:
             covariance.data(),
             identity.offset_basis(),
             tolerance=max(settings.tolerance, _TOLERANCE),
-            max_iterations=4 * settings.max_iterations,  # these iterations are cheap
+            max_iterations=settings.max_iterations,
             label=f"{problem.dataset.name}, Wiener filter",
         ).values
     values = response.apply(covariance.signal_part(weighted), covariance.frame)

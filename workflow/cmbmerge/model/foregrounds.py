@@ -74,7 +74,7 @@ class Emission:
 class Profile:
     """The factor D by which a component's rms depends on position.
 
-    It is (max(|sin b|, sin(min_latitude_deg)))^-latitude_power, which is 1 at the Galactic poles,
+    It is (sin^2 b + sin^2 min_latitude_deg)^(-latitude_power / 2), near 1 at the Galactic poles,
     times `template`, a whole-sky map on `pixels`, if there is one.
     """
 
@@ -85,7 +85,7 @@ class Profile:
 
     def at(self, vectors: Matrix) -> Vector:
         """D in these Galactic directions; a template is interpolated bilinearly."""
-        height = np.maximum(np.abs(vectors[:, 2]), np.sin(np.radians(self.min_latitude_deg)))
+        height = np.hypot(vectors[:, 2], np.sin(np.radians(self.min_latitude_deg)))
         amplitude = height**-self.latitude_power
         if self.template is not None and self.pixels is not None:
             import healpy  # slow to import

@@ -3,8 +3,6 @@
 from functools import cache
 
 import numpy as np
-from scipy.interpolate import CubicSpline
-from scipy.special import eval_legendre, j0
 
 from cmbmerge.arrays import Matrix, Vector
 
@@ -50,12 +48,16 @@ def _separations(nside: int) -> tuple[Vector, Vector]:
 
 def _with_tail(knots: Vector, squares: Vector, ell: Vector) -> Vector:
     """Interpolate a squared window, and continue it as l^-3, the law for a sharp-edged shape."""
+    from scipy.interpolate import CubicSpline  # slow to import, and many jobs need no window
+
     inside = CubicSpline(knots, squares)(np.minimum(ell, knots[-1]))
     return np.sqrt(np.maximum(inside, 0) * (knots[-1] / np.maximum(ell, knots[-1])) ** 3)
 
 
 @cache
 def _healpix_knots(nside: int) -> tuple[Vector, Vector]:
+    from scipy.special import eval_legendre
+
     angle, weight = _separations(nside)
     knots = np.unique(np.linspace(0, _RESOLVED * nside, 90).astype(int))
     return knots, eval_legendre(knots[:, None], np.cos(angle)) @ weight
@@ -71,6 +73,8 @@ def healpix_window(nside: int, lmax: int) -> Vector:
 
 def rectangle_window(width: float, height: float, lmax: int) -> Vector:
     """w_l of a small rectangular pixel with sides in radians, averaged over directions."""
+    from scipy.special import j0
+
     nodes, weights = np.polynomial.legendre.leggauss(48)
     lag = (nodes + 1) / 2
     overlap = weights * (1 - lag)  # two points of a segment are `lag` apart this often

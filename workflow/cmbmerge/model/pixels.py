@@ -96,6 +96,10 @@ class Pixels(ABC):
         """The solid angle of each row, or one number if they are equal."""
         return self.area
 
+    def weighted(self, values: Vector) -> Vector:
+        """`values` times the weights that make a sum over the pixels an integral."""
+        return values * self.areas()
+
     def take(self, rows: Index | Mask | slice) -> Self:
         """The pixels in `rows`, which are a mask or in increasing order."""
         if self.index is None and isinstance(rows, slice):
@@ -155,11 +159,21 @@ class HealpixPixels(Pixels):
     def is_whole_sky(self) -> bool:
         return self.index is None
 
+    def weighted(self, values: Vector) -> Vector:
+        """Equal areas, but for the Euler-Maclaurin end terms on the two rings nearest each pole."""
+        result = values * self.area
+        if self.nside >= 4:
+            north = np.arange(12)
+            rows = self.rows_of(np.concatenate([north, self.grid_size - 1 - north]))
+            factors = np.tile(np.repeat([1 + 41 / 360, 1 - 11 / 720], [4, 8]), 2)
+            result[rows[rows >= 0]] *= factors[rows >= 0]
+        return result
+
     def vectors(self) -> Matrix:
         return rotate(self.base.pix2vec(self.cells), self.frame, "galactic")
 
     def cells_at(self, vectors: Matrix) -> Index:
-        return self.base.vec2pix(rotate(vectors, "galactic", self.frame))
+        return healpix_cells(self.base, rotate(vectors, "galactic", self.frame))
 
     def window(self, lmax: int) -> Vector:
         return healpix_window(self.nside, lmax)
@@ -279,6 +293,11 @@ class Points(Pixels):
 
     def window(self, lmax: int) -> Vector:
         return np.ones(lmax + 1)
+
+
+def healpix_cells(base: Any, vectors: Matrix) -> Index:
+    """The pixel of each vector in a ducc0 grid, which aborts on a longitude of -1e-17."""
+    return base.vec2pix(np.where(np.abs(vectors) < 1e-15, 0.0, vectors))
 
 
 def union(parts: Sequence[Pixels]) -> Pixels:

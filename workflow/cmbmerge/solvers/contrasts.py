@@ -17,10 +17,11 @@ from cmbmerge.errors import InputError
 from cmbmerge.model import harmonics
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.offsets import orthonormal, project_out
+from cmbmerge.solvers.blocks import Block
 from cmbmerge.solvers.conjugate_gradients import Solution, conjugate_gradients
 from cmbmerge.solvers.covariance import Covariance
 from cmbmerge.solvers.links import Link, Linked, Mixed
-from cmbmerge.solvers.preconditioner import Block, Preconditioner
+from cmbmerge.solvers.preconditioner import Preconditioner
 from cmbmerge.solvers.resampling import Resampler, window_ratio
 
 
@@ -36,13 +37,21 @@ def by_sharpness(channels: Sequence[Channel]) -> list[int]:
 
 
 class Contrasts(Linked):
-    """Z, given as `links`; the stretches of z that belong to each channel are the `blocks`."""
+    """Z, given as `links`; the stretches of z that belong to each channel are the `blocks`.
+
+    Z is `local` if each of its rows is much as its block describes it.
+    """
 
     def __init__(
-        self, covariance: Covariance, blocks: Sequence[Block], links: Sequence[Link]
+        self,
+        covariance: Covariance,
+        blocks: Sequence[Block],
+        links: Sequence[Link],
+        *,
+        local: bool = True,
     ) -> None:
         super().__init__(sum(block.response.size for block in blocks), covariance.size, links)
-        self.covariance, self.blocks = covariance, tuple(blocks)
+        self.covariance, self.blocks, self.local = covariance, tuple(blocks), local
 
     @classmethod
     def between(cls, covariance: Covariance, among: Sequence[int] | None = None) -> Contrasts:
@@ -93,7 +102,7 @@ class Contrasts(Linked):
 
     @cached_property
     def preconditioner(self) -> Preconditioner:
-        return Preconditioner(self.covariance, self.blocks)
+        return Preconditioner(self.covariance, self.blocks, self.apply if self.local else None)
 
     def solve(
         self,

@@ -175,20 +175,26 @@ class Covariance:
     def draw_sky(self, rng: np.random.Generator) -> tuple[Alm, Vector]:
         """A CMB in `frame`, and the noise-free data that it and the foregrounds give."""
         cmb, out = harmonics.draw(self.cl, rng), np.zeros(self.size)
-        self._observe([cmb], np.ones((len(self.channels), 1)), None, out)
-        for part in self.foregrounds:
-            mixing, spectrum = _root(part.between(self.channels)), part.spatial_spectrum(self.lmax)
-            fields = [harmonics.draw(spectrum, rng) for _ in mixing.T]
-            self._observe(fields, mixing, part.profile, out)
+        self._observe([cmb], np.ones((self.lmax + 1, len(self.channels), 1)), None, out)
+        for term in self.terms(cmb=False) if self.foregrounds else ():
+            self.draw_term(term, rng, out)
         return cmb, out
+
+    def draw_term(self, term: SkyTerm, rng: np.random.Generator, out: Vector) -> list[Alm]:
+        """Add a realization of one term to `out`; give each channel's field, less its profile."""
+        mixing = _root(term.per_multipole)
+        fields = [harmonics.draw(np.ones(self.lmax + 1), rng) for _ in range(mixing.shape[2])]
+        return self._observe(fields, mixing, term.profile, out)
 
     def _observe(
         self, fields: list[Alm], mixing: Matrix, profile: Profile | None, out: Vector
-    ) -> None:
+    ) -> list[Alm]:
+        alms = harmonics.mixed(
+            fields, np.column_stack(self.windows)[:, :, None] * mixing, self.limits
+        )
         for c, rows in enumerate(self.slices):
-            weights = self.windows[c][:, None, None] * mixing[c]
-            alm = harmonics.mixed(fields, weights, [self.limits[c]])[0]
-            out[rows] += self.from_sky(alm, c, profile)
+            out[rows] += self.from_sky(alms[c], c, profile)
+        return alms
 
     def draw_noise(self, rng: np.random.Generator) -> Vector:
         """One realization of the noise, with what channels share of it."""
@@ -238,9 +244,9 @@ def _same_profile(first: Profile | None, second: Profile | None) -> bool:
     return first is second or (first is not None and second is not None and first.same(second))
 
 
-def _root(between: Matrix) -> Matrix:
-    """E with E E' = F, and as few columns as F has rank."""
-    scale = np.sqrt(np.diagonal(between)) + 1e-300
-    values, vectors = linalg.eigh(between / scale / scale[:, None])
-    kept = values > 1e-14 * values[-1]
-    return scale[:, None] * vectors[:, kept] * np.sqrt(values[kept])
+def _root(matrices: Matrix) -> Matrix:
+    """E_l with E_l E_l' = K_l, and as few columns as the K_l have rank."""
+    scale = np.sqrt(np.diagonal(matrices, axis1=1, axis2=2))[:, :, None] + 1e-150
+    values, vectors = np.linalg.eigh(matrices / scale / scale.transpose(0, 2, 1))
+    roots = scale * vectors * np.sqrt(np.maximum(values, 0))[:, None, :]
+    return roots[:, :, np.any(values > 1e-14, axis=0)]

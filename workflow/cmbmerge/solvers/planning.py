@@ -23,6 +23,11 @@ DENSE_LIMIT = 25_000
 BASE_BYTES = 400 * 2**20
 """The interpreter and its libraries."""
 
+NEIGHBOURS = 32
+"""The earlier pixels from which the sparse preconditioner predicts each pixel."""
+
+_LARGEST_PRECONDITIONER = 6e9
+
 _limit: ContextVar[float | None] = ContextVar("memory_limit", default=None)
 
 
@@ -60,12 +65,20 @@ def dense_bytes(sizes: Sequence[Size]) -> int:
     return BASE_BYTES + 8 * (n**2 + 2 * n * m + 3 * m**2)
 
 
+def neighbour_bytes(counts: Sequence[int]) -> int:
+    """Memory of the sparse preconditioner of maps with `counts` pixels; 0 if that is too much."""
+    needed = sum(counts) * (4 * (NEIGHBOURS + 13) * sum(counts) // max(counts) + 250)
+    return needed if needed <= _LARGEST_PRECONDITIONER else 0
+
+
 def matrix_free_bytes(sizes: Sequence[Size], lmax: int | None = None) -> int:
     """Peak memory of a matrix-free test or combination. By default lmax is 3 nside."""
     grid = max(size.grid_size for size in sizes)
     alm = 6 * grid if lmax is None else 8 * (lmax + 1) ** 2
     numbers = sum(size.numbers for size in sizes)
-    return BASE_BYTES + 8 * (11 * numbers + 3 * grid) + alm * (2 + len(sizes))
+    counts = sorted(size.numbers for size in sizes)
+    sparse = max(neighbour_bytes(part) for part in (counts[:-1], counts[-1:]) if part)
+    return BASE_BYTES + 8 * (11 * numbers + 3 * grid) + alm * (2 + len(sizes)) + sparse
 
 
 def solver_bytes(solver: str, sizes: Sequence[Size], lmax: int | None = None) -> int:

@@ -64,7 +64,7 @@ class Resampler:
         """R v."""
         out: Vector | float = 0.0
         if not self._is_local:
-            weighted = values * self.source.areas()
+            weighted = self.source.weighted(values)
             alm = transforms.adjoint(weighted, self.source, self.frame, self._lmax)
             alm = harmonics.filtered(alm, self._kernel)
             out = transforms.synthesize(alm, self.target, self.frame)
@@ -87,7 +87,7 @@ class Resampler:
             return local
         kernel = self._kernel[: self._lmax + 1]
         dense = harmonics.isotropic_covariance(self.target.vectors(), self.source.vectors(), kernel)
-        dense *= self.source.areas()
+        dense *= self.source.weighted(np.ones(self.source.size))
         dense[local.nonzero()] += local.data[local.data != 0]
         dense *= np.reshape(self._scale, (-1, 1))
         return dense
@@ -100,8 +100,7 @@ class Resampler:
         else:
             alm = transforms.adjoint(values, self.target, self.frame, self._lmax)
             alm = harmonics.filtered(alm, self._kernel)
-            out = transforms.synthesize(alm, self.source, self.frame)
-            out *= self.source.areas()
+            out = self.source.weighted(transforms.synthesize(alm, self.source, self.frame))
         if self._all_rows:
             out += self._local * values
         elif self._rows is not None:

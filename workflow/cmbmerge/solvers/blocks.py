@@ -1,0 +1,48 @@
+"""What the contrasts look like far from any edge, which is all that a preconditioner needs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmbmerge.arrays import Matrix, Vector
+from cmbmerge.model import harmonics
+from cmbmerge.model.response import Response
+from cmbmerge.solvers.covariance import Covariance, SkyTerm
+
+
+@dataclass(frozen=True)
+class Block:
+    """The `rows` of z that lie on one channel's pixels.
+
+    Away from edges they are the channels times `weights`, (l, channels), and in the modes above
+    the band of the transforms, times `beyond`.
+    """
+
+    channel: int
+    response: Response
+    rows: slice
+    weights: Matrix
+    beyond: Vector
+
+
+class BlockSpectra:
+    """The weights of some blocks, (l, blocks, channels), as far in l as sky or noise reach."""
+
+    def __init__(self, covariance: Covariance, blocks: Sequence[Block]) -> None:
+        self.noises = [c.noise.stationary(c.pixels.area) for c in covariance.channels]
+        self.reach = max(covariance.lmax, *(len(noise.spectrum) - 1 for noise in self.noises))
+        self.beyond = np.array([block.beyond for block in blocks])
+        weights = np.stack([block.weights for block in blocks], axis=1)
+        self.weights = self.padded(weights - self.beyond) + self.beyond
+        self.members = np.flatnonzero(self.weights.any(axis=(0, 1)))
+        self._seen = self.weights * self.padded(np.column_stack(covariance.windows))[:, None, :]
+
+    def padded(self, values: Matrix) -> Matrix:
+        return harmonics.padded(values, self.reach)
+
+    def sky(self, term: SkyTerm) -> Matrix:
+        """One sky term's spectra between the blocks, where its profile is 1."""
+        return self._seen @ self.padded(term.per_multipole) @ self._seen.transpose(0, 2, 1)
