@@ -15,6 +15,8 @@ from pathlib import Path
 
 import yaml
 
+from cmbmerge.cli import snakemake_command
+
 ROOT = Path(__file__).resolve().parents[1]
 
 _PRELOADED = [
@@ -50,14 +52,15 @@ def _skip_figures():
     report.draw_maps = lambda _, folder, *__: Path(folder).mkdir(parents=True)
 
 
-def _snakemake(arguments):
+def _snakemake(arguments, plain=False):
     from snakemake.cli import main
 
+    sys.argv = ["snakemake", *(arguments if plain else snakemake_command(arguments)[3:])]
     _execute_scripts_here()
-    main(arguments)
+    main(sys.argv[1:])
 
 
-def _child(folder, arguments, figures):
+def _child(folder, arguments, figures, plain):
     os.setsid()
     os.chdir(folder)
     with Path("terminal.txt").open("w") as terminal:
@@ -66,7 +69,7 @@ def _child(folder, arguments, figures):
     os.environ["XDG_CACHE_HOME"] = str(Path(".snakemake", "cache").absolute())
     if not figures:
         _skip_figures()
-    _snakemake(arguments)
+    _snakemake(arguments, plain)
 
 
 @dataclass
@@ -92,14 +95,10 @@ class Project:
 
     def start(self, *arguments, figures=False, plain=False):
         """Begin `cmbmerge run`, or `snakemake` if `plain`, as the leader of a process group."""
-        from cmbmerge.cli import snakemake_command
-
         arguments = [*map(str, arguments), "--cores", "1", "--scheduler", "greedy"]
-        if not plain:
-            arguments = snakemake_command(arguments)[3:]
         context = multiprocessing.get_context("forkserver")
         context.set_forkserver_preload(_PRELOADED)
-        process = context.Process(target=_child, args=(self.folder, arguments, figures))
+        process = context.Process(target=_child, args=(self.folder, arguments, figures, plain))
         process.start()
         return process
 
@@ -133,6 +132,4 @@ class Project:
 
 
 if __name__ == "__main__":
-    from cmbmerge.cli import snakemake_command
-
-    _snakemake(snakemake_command(sys.argv[1:])[3:])
+    _snakemake(sys.argv[1:])

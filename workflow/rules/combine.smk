@@ -1,7 +1,4 @@
-"""Stage 4: each band's maps and data set. The CMB's errors and files use the same rules.
-
-Gates are `ancient` inputs: they must pass first, but a new verdict repeats no solve.
-"""
+"""Stage 4: each band's maps and data set. The CMB's errors and files use the same rules."""
 
 SOLVE = resources.solving(plan.config, transforms=400, to_target=True)
 SIMULATIONS = resources.solving(plan.config, transforms=1000, to_target=True)
@@ -21,7 +18,7 @@ checkpoint combine_band:
     input:
         datasets=lambda w: plan.channels(plan.bands[w.band]),
         files=lambda w: plan.combination(w.band).files,
-        clearance=ancient(lambda w: plan.clearance(w.band)),
+        gates=lambda w: plan.gates(w.band),
     output:
         estimate=paths.estimate("{band}"),
     log:
@@ -63,7 +60,7 @@ rule write_product:
         datasets=lambda w: [paths.estimate(plan.solved_as(w.product))],
         samples=lambda w: plan.error_samples(w.product, checkpoints),
         files=lambda w: plan.combination(w.product).files,
-        clearance=ancient(lambda w: plan.clearance(w.product)),
+        gates=lambda w: plan.gates(w.product),
     output:
         map=paths.map("{product}"),
         wiener=paths.wiener("{product}"),

@@ -66,28 +66,32 @@ rule gather_tests:
     resources:
         **resources.TINY.limits,
     params:
-        judging=plan.judging,
+        judging=plan.judging(),
         code=plan.code(),
     script:
         "../../scripts/gather_tests.py"
 
 
-rule gate_band:
-    """A gate waits for all tests and their figures, so that they are there if it fails."""
+checkpoint gate_band:
+    """A checkpoint, so that Snakemake repeats no solve if the verdict has stayed the same.
+
+    No input of this workflow may be `ancient`: while such a file is due to be made again,
+    Snakemake overlooks changed settings in every job behind it.
+    """
     input:
         pairs=lambda w: plan.pair_tests(w.band),
-        tests=ancient([paths.covariance, paths.consistency, paths.test_figures]),
     output:
         gate=paths.gate("{band}"),
     log:
         paths.log("gate_band", "{band}"),
+    retries: 0
     localrule: True
     conda:
         CONDA
     resources:
         **resources.TINY.limits,
     params:
-        judging=plan.judging,
+        judging=lambda w: plan.judging(w.band),
         on_failure=plan.config.consistency.on_failure,
         stopped=lambda w: stale.stopped_by(plan, w.band),
         code=plan.code(),

@@ -18,7 +18,7 @@ if plan.fits:
         input:
             datasets=plan.channels(plan.merged),
             files=plan.fitting().files,
-            clearance=ancient(plan.clearance()),
+            gates=plan.gates(),
         output:
             model=paths.foreground_model,
             dataset=paths.fitted,
@@ -40,7 +40,7 @@ checkpoint merge_bands:
     input:
         datasets=[paths.fitted] if plan.fits else plan.channels(plan.merged),
         files=lambda w: plan.combination(CMB).files,
-        clearance=ancient(plan.clearance()),
+        gates=plan.gates(),
     output:
         estimate=paths.estimate(CMB),
     log:
@@ -64,7 +64,6 @@ if plan.merges:
             datasets=[paths.dataset(CMB)],
             remarks=[paths.fit_remarks] * plan.fits,
             files=lambda w: plan.combination(CMB).files,
-            clearance=ancient(plan.clearance()),
         output:
             assessment=paths.assessment,
             maps=directory(paths.foreground_maps),

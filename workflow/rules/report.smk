@@ -38,7 +38,6 @@ rule draw_maps:
         datasets=[paths.dataset(product) for product in plan.products],
         foregrounds=[paths.assessment, paths.foreground_estimates] * plan.merges,
         files=plan.map_drawing().files,
-        clearance=ancient(plan.clearance()),
     output:
         folder=report(
             directory(paths.map_figures),

@@ -5,7 +5,6 @@ jobs: 100                 # in the queue at once
 cores: 16                 # the most threads of one job
 local-cores: 2            # for downloads, gates and the report, which stay on the login node
 retries: 2                # each doubles the memory and the time
-keep-going: true
 rerun-incomplete: true
 latency-wait: 60          # seconds for a file to show on a shared file system
 # default-resources:

@@ -2,5 +2,4 @@
 # Jobs that run together are kept within 90% of the machine's memory. To allow less, add
 #   resources: {mem_mb: 16000}
 cores: all
-keep-going: true          # a band that fails stops no other band
 rerun-incomplete: true

@@ -12,7 +12,7 @@ from cmbmerge.files.yaml_files import parse_yaml, read_yaml
 from cmbmerge.jobs.installation import DEFAULT_CONFIG, EXAMPLES, FILES_KEY
 from cmbmerge.jobs.plan import Plan
 from cmbmerge.jobs.removal import within
-from cmbmerge.jobs.stale import results_and_sources
+from cmbmerge.jobs.stale import recipes
 
 
 def default_file() -> Path:
@@ -82,7 +82,7 @@ def _missing(plan: Plan) -> Iterator[str]:
 
 def _overwritten(plan: Plan) -> Iterator[str]:
     folders = ["work", "logs", *["foregrounds"] * plan.fits]
-    written = [*results_and_sources(plan), *plan.generated, *map(plan.paths.at, folders)]
+    written = [*recipes(plan), *plan.generated, *map(plan.paths.at, folders)]
     inputs = [path for path in (*plan.files, *plan.config_files) if path not in plan.generated]
     for path in within(inputs, written):
         yield f"output: this run would overwrite its input {path}. Move it, or change `output`."

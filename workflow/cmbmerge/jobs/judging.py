@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import asdict
 from typing import Any
 
 from cmbmerge.consistency import ChannelResult, PairResult, verdicts
@@ -35,7 +34,7 @@ def pass_gate(
             f"Band {band} failed its consistency test ({pairs}), and is combined regardless "
             "(`on_failure: warn`). Its errors, and those of the CMB map, may be too small."
         )
-    return asdict(gate)
+    return {"passed": gate.passed}
 
 
 def _evidence(

@@ -89,10 +89,9 @@ class Plan:
     def is_required(self, a: str, b: str) -> bool:
         return (a, b) in self.config.consistency.compare
 
-    @property
-    def judging(self) -> Json:
-        """All that turns tests into verdicts."""
-        channels = self.config.channels.values()
+    def judging(self, band: str | None = None) -> Json:
+        """All that turns tests into verdicts. Of other bands, only combined channels count."""
+        channels = (c for c in self.config.channels.values() if c.combine or band in (None, c.band))
         return {
             "members": [[channel.name, channel.band, channel.combine] for channel in channels],
             "threshold_sigma": self.config.consistency.threshold_sigma,
@@ -102,10 +101,6 @@ class Plan:
         """The gates before a product. A band of one channel has none."""
         gated = [band for band, names in self.bands.items() if len(names) > 1]
         return [self.paths.gate(band) for band in gated if product in (band, CMB)]
-
-    def clearance(self, product: str = CMB) -> list[str]:
-        """What must exist before a product is made, though its numbers do not depend on it."""
-        return [self.paths.consistency, *self.gates(product)]
 
     # Bands and foregrounds
 

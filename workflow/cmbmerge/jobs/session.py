@@ -37,13 +37,19 @@ def prepare(workflow: Any, config: Mapping[str, Any]) -> Plan:
 
 
 def start(workflow: Any, plan: Plan) -> None:
-    """Remove the results that this run outdates, before any job can fail or be killed."""
-    remade = {str(path) for job in workflow.dag.needrun_jobs() for path in job.output}
-    stale.clear_outdated(plan, remade)
+    """Remove the results that this run outdates, before any job can fail or be killed.
+
+    The run then goes on past a failure, so that all tests and their figures are made.
+    """
+    remade = _outputs(workflow.dag.needrun_jobs())
+    stale.clear_outdated(plan, remade, relied_on=_outputs(workflow.dag.jobs) - remade)
+    workflow.scheduler.keepgoing = True
 
 
 def finish(workflow: Any, plan: Plan) -> None:
     """Print the verdicts, every job's warnings, and where the results are."""
+    if left := workflow.scheduler.remaining_jobs:  # a retry can be lost as a checkpoint ends
+        sys.exit(f"Snakemake left {len(left)} jobs undone. Run the same command again.")
     print(closing.summary(plan, _messages(workflow.dag.jobs, "WARNING")), file=sys.stderr)
 
 
@@ -56,10 +62,13 @@ def fail(workflow: Any, plan: Plan) -> None:
             f"{job} ended without a message: it may have been short of memory or time ({logs})."
         )
         failures += _messages([job], "ERROR") or [silent]
-    failed_outputs = {str(path) for job in workflow.scheduler.failed for path in job.output}
-    if plan.paths.report not in failed_outputs:
+    if plan.paths.report not in _outputs(workflow.scheduler.failed):
         failures += closing.report_failure(plan, failures)
     print(closing.summary(plan, [], failures), file=sys.stderr)
+
+
+def _outputs(jobs: Iterable[Any]) -> set[str]:
+    return {str(path) for job in jobs for path in job.output}
 
 
 def _messages(jobs: Iterable[Any], level: str) -> list[str]:

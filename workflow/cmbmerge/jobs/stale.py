@@ -3,9 +3,12 @@
 Only what a run of cmbmerge has listed as its own is removed, and never an input.
 """
 
+import hashlib
 import json
 from collections.abc import Iterable, Set
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from cmbmerge.files.json_files import write_json
 from cmbmerge.jobs.paths import CMB
@@ -13,24 +16,43 @@ from cmbmerge.jobs.plan import Plan
 from cmbmerge.jobs.removal import remove, within
 
 
-def results_and_sources(plan: Plan) -> dict[str, list[str]]:
-    """Every result of a whole run, with the files of earlier jobs that its content depends on."""
+@dataclass(frozen=True)
+class Recipe:
+    """A result is outdated when one of `sources` is made again, or when `settings` change."""
+
+    sources: list[str]
+    settings: Any = None
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(json.dumps([self.sources, self.settings]).encode()).hexdigest()[:16]
+
+
+def recipes(plan: Plan) -> dict[str, Recipe]:
+    """Every result of a whole run, by its path."""
     paths, channels = plan.paths, _channel_files(plan, plan.names)
-    tests = [*channels, *map(paths.channel_test, plan.names), *plan.pair_tests()]
-    results = {paths.covariance: channels, paths.consistency: tests}
-    results[paths.test_figures] = [*tests, paths.consistency]
+    tests = [*channels, *map(paths.channel_test, plan.names), *plan.pair_tests(), paths.consistency]
+    results = {path: Recipe([path]) for path in plan.truth}
+    results[paths.covariance] = Recipe([*channels, paths.covariance])
+    results[paths.consistency] = Recipe(tests)
+    results[paths.test_figures] = Recipe([*tests, paths.test_figures])
+    results |= _map_recipes(plan)
+    everything = _union([results, plan.gates(), [paths.report], channels, tests])
+    return results | {paths.report: Recipe(everything, [r.digest for r in results.values()])}
+
+
+def _map_recipes(plan: Plan) -> dict[str, Recipe]:
+    """These go by their settings: Snakemake lists all behind a gate as due, until it has passed."""
+    results, fit = {}, plan.fitting().params if plan.fits else None
     for product in plan.products:
-        solve = plan.solved_as(product)
-        sources = _channel_files(plan, plan.members(product))
-        sources += [paths.fitted] * (solve == CMB and plan.fits)
-        results |= {path: [*sources, paths.estimate(solve)] for path in paths.product(product)}
-    for path in plan.foreground_files:
-        fitted = path == paths.foreground_model
-        results[path] = _channel_files(plan, plan.merged) if fitted else results[paths.map(CMB)]
-    for path in plan.map_figures:
-        results[path] = _union(results[paths.map(product)] for product in plan.products)
-    results[paths.report] = _union([results, *results.values()])
-    return results | {path: [] for path in plan.truth}
+        settings = [plan.combination(product).params, fit if product == CMB else None]
+        recipe = Recipe(_channel_files(plan, plan.members(product)), settings)
+        results |= dict.fromkeys(plan.paths.product(product), recipe)
+    digests = [recipe.digest for recipe in results.values()]
+    for path in (*plan.foreground_files, *plan.map_figures):
+        settings = fit if path == plan.paths.foreground_model else digests
+        results[path] = Recipe(_channel_files(plan, plan.merged), settings)
+    return results
 
 
 def _channel_files(plan: Plan, names: list[str]) -> list[str]:
@@ -49,23 +71,21 @@ def stopped_by(plan: Plan, band: str) -> list[str]:
     return [*files, plan.paths.report]
 
 
-def clear_outdated(plan: Plan, remade: Set[str]) -> None:
-    """Before a run that makes the files `remade`, remove what it outdates."""
+def clear_outdated(plan: Plan, remade: Set[str], relied_on: Set[str] = frozenset()) -> None:
+    """Before a run that makes the files `remade`, remove what it outdates, unless `relied_on`."""
     root, manifest = Path(plan.paths.root), Path(plan.paths.manifest)
-    current = results_and_sources(plan)
-    names = {
-        str(Path(path).relative_to(root)): [str(Path(s).relative_to(root)) for s in sources]
-        for path, sources in current.items()
-    }
+    current = recipes(plan)
+    names = {str(Path(path).relative_to(root)): recipe.digest for path, recipe in current.items()}
     earlier = _read_manifest(manifest)
-    outdated = [path for path, sources in current.items() if {path, *sources} & remade]
-    outdated += [str(root / name) for name in earlier if earlier[name] != names.get(name)]
+    outdated = {path for path, recipe in current.items() if remade & set(recipe.sources)}
+    outdated |= {str(root / name) for name in earlier if earlier[name] != names.get(name)}
+    outdated -= set(relied_on)
     inputs = [*plan.files, *plan.config_files]
     remove([*(path for path in outdated if not within(inputs, [path])), *_partial_files(root)])
     write_json(names, manifest)
 
 
-def _read_manifest(path: Path) -> dict[str, list[str]]:
+def _read_manifest(path: Path) -> dict[str, str]:
     try:
         listed = dict(json.loads(path.read_text(encoding="utf-8")))
     except (OSError, ValueError, TypeError):

@@ -1,0 +1,63 @@
+from types import SimpleNamespace
+
+import psutil
+import pytest
+
+from campaign import campaign
+from cmbmerge import store
+from cmbmerge.config import Config
+from cmbmerge.jobs import resources
+from cmbmerge.solvers import planning
+from workflow_runs import Project
+
+
+@pytest.fixture
+def maps(tmp_path, monkeypatch):
+    """The input of a job on whole-sky maps, whose files hold only their nside."""
+
+    def describe(path):
+        count = 12 * int(path.read_text()) ** 2
+        return SimpleNamespace(sizes=[planning.Size(count, count)])
+
+    def make(*nsides):
+        paths = [tmp_path / f"{i}-{nside}.h5" for i, nside in enumerate(nsides)]
+        for path, nside in zip(paths, nsides, strict=True):
+            path.write_text(str(nside))
+        return SimpleNamespace(datasets=paths)
+
+    monkeypatch.setattr(store, "describe", describe)
+    return make
+
+
+def test_a_job_asks_for_more_as_its_input_grows_and_on_each_retry(maps):
+    demand = resources.solving(Config(), transforms=100)
+    small, dense, large = maps(4, 4), maps(32, 16), maps(2048, 2048)
+    assert demand.threads(None, small) == 1 < demand.threads(None, dense)
+    assert demand.threads(None, large) == resources.MAX_THREADS
+    assert demand.mem_mb(None, small, 1) < 600
+    assert demand.mem_mb(None, dense, 1) > 8 * 15_360**2 / 1e6
+    needed = planning.matrix_free_bytes([planning.Size(12 * 2048**2, 12 * 2048**2)] * 2)
+    assert needed / 1e6 < demand.mem_mb(None, large, 1) < 1.5 * needed / 1e6
+    assert demand.mem_mb(None, large, 3) == 4 * demand.mem_mb(None, large, 1)
+    assert demand.runtime(None, large, 1, 1) > demand.runtime(None, large, 16, 1) > 11
+    assert demand.runtime(None, large, 16, 2) == 2 * demand.runtime(None, large, 16, 1)
+
+
+def test_a_finer_target_counts(maps):
+    config = Config.from_json({"target": {"nside": 32}})
+    demand = resources.solving(config, transforms=1, to_target=True)
+    assert demand.mem_mb(None, maps(4), 1) > 8 * 12_288**2 / 1e6
+
+
+def test_an_input_that_is_still_to_be_made_asks_for_the_least(tmp_path):
+    absent = SimpleNamespace(datasets=[tmp_path / "absent.h5"])
+    demand = resources.solving(Config(), transforms=100)
+    assert demand.threads(None, absent) == 1
+    assert demand.mem_mb(None, absent, 1) == resources.TINY.mem_mb(None, absent, 1)
+
+
+def test_local_jobs_share_less_than_the_machine_has(tmp_path):
+    project = Project(tmp_path)
+    project.configure(campaign(tmp_path, ["v1"]))
+    assert f"Provided resources: mem_mb={resources.machine_mb()}" in project.run("ingest").text
+    assert resources.machine_mb() < psutil.virtual_memory().total / 1e6

@@ -1,0 +1,46 @@
+"""The simulated campaign of config/config.yaml, as `make run` gives it."""
+
+import zipfile
+
+import healpy as hp
+import numpy as np
+
+from cmbmerge.files.yaml_files import read_yaml
+from workflow_runs import ROOT
+
+
+def test_the_default_run_finds_the_planted_gain_and_the_true_sky(project):
+    snakefile = ("--snakefile", ROOT / "Snakefile")
+    run = project.run(*snakefile, plain=True, figures=True)
+
+    tests = project.json("consistency.json")
+    assert tests["culprits"] == ["ground.90b"]
+    for pair in tests["pairs"]:
+        assert pair["consistent"] == (pair["b"] != "ground.90b")
+    pair = next(pair for pair in tests["pairs"] if pair["a"] == "ground.90a")
+    gain = pair["calibration"]
+    assert abs(gain["r"] - 1 / 1.3) < 1.5 * (gain["high"] - gain["low"]) < 0.05
+    assert all(channel["sigma"] > 5 for channel in tests["channels"].values())
+    assert project.json("covariance.json")["channels"].keys() == tests["channels"].keys()
+
+    values, sigma = project.map("cmb")
+    seen = values != hp.UNSEEN
+    error = (values - hp.read_map(project.results / "simulated/true_cmb.fits"))[seen]
+    assert 0.75 < np.std((error - error.mean()) / sigma[seen]) < 1.25
+
+    products = ["220", "30", "90", "cmb"]
+    assert project.listing("datasets") == [f"{name}.h5" for name in products]
+    assert project.listing("maps") == [
+        f"{p}{end}.fits" for p in products for end in ("", "_wiener")
+    ]
+    model = read_yaml(project.results / "foregrounds/model.yaml")["foregrounds"]
+    assert project.listing("foregrounds/maps") == sorted(f"{part['name']}.fits" for part in model)
+    assert not any(job.startswith("simulate_errors") for job in run.jobs)
+    for line in ("Likely at fault: ground.90b.", "results/report.html", "results/maps/cmb.fits"):
+        assert line in run.text[-3000:]
+    assert "ground.90b" in (project.results / "report.html").read_text(encoding="utf-8")
+
+    assert project.run(*snakefile, "--report", "report.zip", plain=True).jobs == set()
+    names = zipfile.ZipFile(project.folder / "report.zip").namelist()
+    assert any(name.endswith("map_cmb.png") for name in names)
+    assert any(name.endswith("footprints.png") for name in names)
