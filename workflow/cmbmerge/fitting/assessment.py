@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from cmbmerge.combination.scales import by_scale
 from cmbmerge.combination.settings import Settings
 from cmbmerge.errors import InputError
 from cmbmerge.fitting.foregrounds import ONE_BAND
-from cmbmerge.fitting.goodness import Residual, band_of, residuals
+from cmbmerge.fitting.goodness import Goodness, Leftover, Residual, band_of, goodness
 from cmbmerge.fitting.maps import band_count
 from cmbmerge.model import harmonics
 from cmbmerge.model.channel import Channel
@@ -25,6 +25,7 @@ FORMAT = 1
 _SIGNIFICANT = 4.0  # sigma
 _POOR_CELL = 2.0  # the factor in power by which a band and scale must be off to be warned of
 _POOR_TOTAL = 1.3  # and that in chi-square
+_POOR_LEFTOVER = 0.75  # of the expected error; this much raises the true one by a quarter
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +35,7 @@ class Assessment:
     components: list[dict[str, Any]]
     weights: dict[str, Any]
     goodness: dict[str, list[Residual]]
+    leftover: Leftover | None
     chi2: float | None
     dof: int | None
     notes: list[str]
@@ -41,8 +43,7 @@ class Assessment:
     maps: dict[str, SkyMap]
 
     def to_json(self) -> dict[str, Any]:
-        goodness = {band: [vars(cell) for cell in cells] for band, cells in self.goodness.items()}
-        content = {"format": FORMAT, **vars(self), "goodness": goodness}
+        content = {"format": FORMAT, **asdict(replace(self, maps={}))}
         return {key: value for key, value in content.items() if key != "maps"}
 
 
@@ -51,19 +52,20 @@ def assess(dataset: DataSet, settings: Settings) -> Assessment:
     if dataset.map is None:
         raise InputError(f"{dataset.name} has no map yet. Combine it first.")
     several = band_count(dataset.channels) > 1
-    goodness = residuals(dataset, settings.spectrum, settings.lmax) if several else {}
+    found = goodness(dataset, settings.spectrum, settings.lmax) if several else Goodness({}, None)
     chi2, dof = dataset.map.details.get("chi2"), dataset.map.details.get("dof")
     notes = [] if several or dataset.foregrounds else [ONE_BAND]
-    if several and not goodness:
+    if several and not found.residuals:
         notes.append("The fit cannot be shown by band and scale: that takes maps that overlap.")
     return Assessment(
         components=[_summary(part) for part in dataset.foregrounds],
         weights=_weights(dataset),
-        goodness=goodness,
+        goodness=found.residuals,
+        leftover=found.leftover,
         chi2=chi2,
         dof=dof,
         notes=notes,
-        warnings=_warnings(goodness, chi2, dof, bool(dataset.foregrounds)) if several else [],
+        warnings=_warnings(found, chi2, dof, bool(dataset.foregrounds)) if several else [],
         maps=_foreground_maps(dataset, dataset.map, settings),
     )
 
@@ -87,17 +89,20 @@ def _summary(part: Foreground) -> dict[str, Any]:
 def _weights(dataset: DataSet) -> dict[str, Any]:
     scales = by_scale(dataset)
     bands = np.array([band_of(channel) for channel in dataset.channels])
-    sums = {str(b): scales.weights[:, bands == b].sum(axis=1).tolist() for b in dict.fromkeys(bands)}
+    sums = {
+        str(b): scales.weights[:, bands == b].sum(axis=1).tolist() for b in dict.fromkeys(bands)
+    }
     return {"ell": scales.ell.tolist(), "bands": sums}
 
 
-def _warnings(
-    goodness: dict[str, list[Residual]], chi2: float | None, dof: int | None, modelled: bool
-) -> list[str]:
-    causes = {
-        1: _excess(goodness, 1) + _total(chi2, dof, 1),
-        -1: _excess(goodness, -1) + _total(chi2, dof, -1),
-    }
+def _warnings(found: Goodness, chi2: float | None, dof: int | None, modelled: bool) -> list[str]:
+    causes = {sign: _excess(found.residuals, sign) + _total(chi2, dof, sign) for sign in (1, -1)}
+    left = found.leftover
+    if left and left.sigma > _SIGNIFICANT and left.rms_uk > _POOR_LEFTOVER * left.error_uk:
+        causes[1].append(
+            f"about {left.rms_uk:.2g} uK rms of the cleaned sky correlates with the differences "
+            f"between the bands, where the model expects a whole error of {left.error_uk:.2g} uK"
+        )
     model = "The foreground model" if modelled else "Noise alone"
     mend = "mask the brightest sky" if modelled else "model the foregrounds"
     warnings = []
@@ -114,10 +119,10 @@ def _warnings(
     return warnings
 
 
-def _excess(goodness: dict[str, list[Residual]], sign: int) -> list[str]:
+def _excess(residuals: dict[str, list[Residual]], sign: int) -> list[str]:
     """A phrase for each band whose residual is much too large (`sign` 1) or too small (-1)."""
     phrases = []
-    for band, cells in goodness.items():
+    for band, cells in residuals.items():
         poor = [c for c in cells if sign * c.sigma > _SIGNIFICANT and c.ratio**sign > _POOR_CELL]
         if poor:
             worst = max(poor, key=lambda cell: cell.ratio**sign)

@@ -10,15 +10,20 @@ import numpy as np
 
 from cmbmerge.arrays import Vector
 from cmbmerge.errors import InputError
-from cmbmerge.fitting import components as catalogue
-from cmbmerge.fitting.maps import band_count
+from cmbmerge.fitting.components import listed
+from cmbmerge.fitting.instrument_terms import ALIASING, known_noise, noise_term
+from cmbmerge.fitting.likelihood import Likelihood
+from cmbmerge.fitting.maps import band_count, in_order
 from cmbmerge.fitting.measurements import Measurements
-from cmbmerge.fitting.models import Model, automatic_model, listed_model, noise_priors
+from cmbmerge.fitting.models import Model
+from cmbmerge.fitting.selection import automatic_model
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.dataset import DataSet
 from cmbmerge.model.foregrounds import Foreground
 
 log = logging.getLogger(__name__)
+
+_MOST_OUTSIDE = 0.1  # of a map, that may lie outside the fit without a warning
 
 ONE_BAND = "There is only one band, so no foreground could be removed, and SIGMA holds none."
 
@@ -56,19 +61,23 @@ def fit_foregrounds(
     measurements = Measurements.of(channels, cl, dataset.correlations, lmax)
     if not any(band_count(view.maps) > 1 for view in measurements.views):
         return _unfitted(channels, components)
-    priors = noise_priors(measurements.maps)
+    others = [noise_term(known_noise(measurements.maps)), ALIASING]
     if components is None:
-        model = automatic_model(measurements, priors)
+        model = automatic_model(measurements, others)
     else:
-        candidates = [catalogue.listed(part, free.get(part.name, ())) for part in components]
-        model = listed_model(measurements, candidates, priors)
-    for part in model.foregrounds:
-        log.info("%s", model.describe(part.name))
+        candidates = [listed(part, free.get(part.name, ())) for part in components]
+        powers = measurements.powers([part.profile for part in components], zones=4)
+        model = Model.fitted(Likelihood(powers), candidates, others)
+    for line in model.lines():
+        log.info("%s", line)
     return Fit(
         foregrounds=model.foregrounds,
         channels=tuple(_refined(channel, model, measurements) for channel in channels),
         notes=tuple(_notes(channels, model, measurements)),
-        warnings=tuple(_noise_warnings(channels, model)),
+        warnings=(
+            *_model_warnings(channels, model, measurements),
+            *_noise_warnings(channels, model),
+        ),
     )
 
 
@@ -113,9 +122,29 @@ def _notes(channels: Sequence[Channel], model: Model, measurements: Measurements
         )
     if guessed := model.guessed():
         notes.append(
-            f"The data say little of these, which rest mostly on their priors: {', '.join(guessed)}."
+            f"The data say little of these, which rest on their priors: {', '.join(guessed)}."
         )
     return notes
+
+
+def _model_warnings(
+    channels: Sequence[Channel], model: Model, measurements: Measurements
+) -> list[str]:
+    warnings = []
+    if strained := model.strained():
+        warnings.append(
+            f"The foreground fit needed implausible values of {', '.join(strained)}. The sky has "
+            "emission that the model lacks, or a gain, beam or frequency is wrong; the map may "
+            "hold foregrounds beyond its SIGMA."
+        )
+    outside = {c.name: measurements.share_outside(c.pixels) for c in in_order(channels)}
+    worst = max(outside, key=lambda name: outside[name])
+    if model.foregrounds and outside[worst] > _MOST_OUTSIDE:
+        warnings.append(
+            f"{outside[worst]:.0%} of {worst} lies where the foregrounds could not be fitted. The "
+            "model is extrapolated there, and SIGMA is too small if that sky is brighter."
+        )
+    return warnings
 
 
 def _noise_warnings(channels: Sequence[Channel], model: Model) -> list[str]:

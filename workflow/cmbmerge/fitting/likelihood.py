@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from itertools import pairwise
+from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
-from scipy import linalg
 
 from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.fitting.powers import Powers
 
+Values: TypeAlias = Mapping[str, Mapping[str, float]]
+"""Parameters, by the name of their term and their own."""
+
 _STEP = 1e-5
 _MOST_ITERATIONS = 100
-_ENOUGH = 0.02  # a gain in -2 ln(posterior) that is not worth another iteration
+_ENOUGH = 0.05  # a gain in -2 ln(posterior) that is not worth another iteration
 
 
 @dataclass(frozen=True)
@@ -28,23 +30,33 @@ class Prior:
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """A part of the covariance: `expected(parameters, powers)` is (cells, maps, maps)."""
+    """A part of the covariance: `expected` gives (cells, maps, maps) for each of some powers.
+
+    It depends on the parameters in `priors`, and on those of the terms that it `needs`.
+    """
 
     name: str
-    expected: Callable[[Mapping[str, float], Powers], Matrix]
-    priors: Mapping[str, Prior] = field(default_factory=dict)
+    expected: Callable[[Values, Sequence[Powers]], list[Matrix]]
+    priors: Mapping[str, Prior]
+    needs: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Solution:
-    """The most probable `values` and their `errors`, by term and parameter.
+    """The most probable `values` and their `errors`; -2 ln of the likelihood and the posterior."""
 
-    `misfit` is -2 ln(likelihood) there, up to a constant.
-    """
-
-    values: dict[str, dict[str, float]]
-    errors: dict[str, dict[str, float]]
+    values: Values
+    errors: Values
     misfit: float
+    cost: float
+
+
+def completed(terms: Sequence[Term], values: Values) -> dict[str, dict[str, float]]:
+    """Every parameter of `terms`: as in `values`, else the mean of its prior."""
+    return {
+        term.name: {k: values.get(term.name, {}).get(k, p.mean) for k, p in term.priors.items()}
+        for term in terms
+    }
 
 
 class Likelihood:
@@ -62,72 +74,76 @@ class Likelihood:
         self._observed = [z @ p.observed @ z.T for z, p in zip(self._bases, powers, strict=True)]
         self._modes = [1 / (1 / p.modes + accuracy**2 / 2) for p in powers]
 
-    def _expected(self, term: Term, values: Vector) -> list[Matrix]:
-        named = dict(zip(term.priors, values, strict=True))
-        pairs = zip(self._bases, self.powers, strict=True)
-        return [z @ term.expected(named, powers) @ z.T for z, powers in pairs]
+    def _expected(self, term: Term, values: Values) -> list[Matrix]:
+        pairs = zip(self._bases, term.expected(values, self.powers), strict=True)
+        return [z @ matrices @ z.T for z, matrices in pairs]
 
-    def _misfit(self, parts: Sequence[list[Matrix]]) -> tuple[float, list[Matrix]]:
-        """-2 ln(likelihood), and the matrices that whiten each cell."""
-        misfit, whiteners = 0.0, []
-        for observed, modes, *terms in zip(self._observed, self._modes, *parts, strict=True):
-            total = np.sum(terms, axis=0)
-            try:
-                root = np.linalg.cholesky(total * (1 + 1e-12 * np.eye(total.shape[-1])))
-            except np.linalg.LinAlgError:
-                return np.inf, []
-            inverse = np.linalg.inv(root)
-            trace = np.einsum("cab,cab->c", inverse @ observed, inverse)
-            misfit += modes @ (trace + 2 * np.log(np.einsum("caa->ca", root)).sum(axis=1))
-            whiteners.append(inverse)
-        return (misfit if np.isfinite(misfit) else np.inf), whiteners
+    def _evaluate(self, terms: Sequence[Term], values: Values) -> _Point:
+        with np.errstate(all="ignore"):  # a wild step is simply turned down
+            point = _Point(values, [self._expected(term, values) for term in terms], [], 0.0)
+            for observed, modes, *own in zip(
+                self._observed, self._modes, *point.parts, strict=True
+            ):
+                total = np.sum(own, axis=0)
+                try:
+                    root = np.linalg.cholesky(total * (1 + 1e-12 * np.eye(total.shape[-1])))
+                except np.linalg.LinAlgError:
+                    root = np.full_like(total, np.nan)
+                inverse = np.linalg.inv(root)
+                trace = np.einsum("cab,cab->c", inverse @ observed, inverse)
+                point.misfit += modes @ (trace + 2 * np.log(np.einsum("caa->ca", root)).sum(axis=1))
+                point.whiteners.append(inverse)
+        point.misfit = point.misfit if np.isfinite(point.misfit) else np.inf
+        return point
 
-    def _whitened(self, matrices: Sequence[Matrix], whiteners: list[Matrix]) -> Vector:
+    def _whitened(self, matrices: Sequence[Matrix], point: _Point) -> Vector:
         """All cells in one vector, scaled so that its dot products are Fisher's."""
-        cells = zip(matrices, whiteners, self._modes, strict=True)
+        cells = zip(matrices, point.whiteners, self._modes, strict=True)
         return np.concatenate(
             [(w @ m @ w.mT * np.sqrt(n / 2)[:, None, None]).ravel() for m, w, n in cells]
         )
 
-    def _linearized(
-        self, terms: Sequence[Term], values: list[Vector], parts: list[list[Matrix]]
-    ) -> tuple[Matrix, Vector]:
+    def _derivative(self, terms: Sequence[Term], point: _Point, name: str, key: str) -> Vector:
+        own = point.values[name]
+        moved = {**point.values, name: {**own, key: own[key] + _STEP}}
+        changes = [
+            [new - old for new, old in zip(self._expected(term, moved), part, strict=True)]
+            for term, part in zip(terms, point.parts, strict=True)
+            if name == term.name or name in term.needs
+        ]
+        return self._whitened([sum(c) / _STEP for c in zip(*changes, strict=True)], point)
+
+    def _linearized(self, terms: Sequence[Term], point: _Point) -> tuple[Matrix, Vector]:
         """The Fisher matrix, and the gradient of ln(likelihood)."""
-        whiteners, rows = self._misfit(parts)[1], []
-        for term, own, part in zip(terms, values, parts, strict=True):
-            for step in _STEP * np.eye(own.size):
-                moved = zip(self._expected(term, own + step), part, strict=True)
-                rows.append(self._whitened([(a - b) / _STEP for a, b in moved], whiteners))
-        residuals = [observed - sum(t) for observed, *t in zip(self._observed, *parts, strict=True)]
+        rows = [self._derivative(terms, point, t.name, key) for t in terms for key in t.priors]
+        left = [seen - sum(own) for seen, *own in zip(self._observed, *point.parts, strict=True)]
         jacobian = np.array(rows)
-        return jacobian @ jacobian.T, jacobian @ self._whitened(residuals, whiteners)
+        return jacobian @ jacobian.T, jacobian @ self._whitened(left, point)
 
-    def misfit(self, terms: Sequence[Term], values: Mapping[str, Mapping[str, float]]) -> float:
-        """-2 ln(likelihood); a parameter that is not in `values` has its prior's mean."""
-        return self._misfit([self._expected(term, _start(term, values)) for term in terms])[0]
+    def misfit(self, terms: Sequence[Term], values: Values) -> float:
+        """-2 ln(likelihood), up to a constant."""
+        return self._evaluate(terms, values).misfit
 
-    def maximize(
-        self, terms: Sequence[Term], start: Mapping[str, Mapping[str, float]] | None = None
-    ) -> Solution:
+    def maximize(self, terms: Sequence[Term], start: Values) -> Solution:
         """The peak of the posterior, by Fisher scoring with Levenberg's damping."""
         priors = [prior for term in terms for prior in term.priors.values()]
         mean, width, shared = np.array([(p.mean, p.width, p.shared) for p in priors]).T
         precision = np.linalg.inv(np.diag(width**2) + np.outer(shared, shared))
-        cuts = list(pairwise(np.cumsum([0, *(len(term.priors) for term in terms)])))
 
-        def evaluate(x: Vector) -> tuple[float, float, list[list[Matrix]]]:
-            with np.errstate(all="ignore"):  # a wild step is simply turned down
-                parts = [self._expected(t, x[a:b]) for t, (a, b) in zip(terms, cuts, strict=True)]
-                misfit = self._misfit(parts)[0]
-            return misfit + (x - mean) @ precision @ (x - mean), misfit, parts
+        def named(x: Vector) -> Values:
+            numbers = iter(x.tolist())
+            return {term.name: {key: next(numbers) for key in term.priors} for term in terms}
 
-        x = np.concatenate([_start(term, start or {}) for term in terms])
-        (cost, misfit, parts), damping = evaluate(x), 1.0
-        stride = np.minimum(width, 1)
+        def evaluate(x: Vector) -> tuple[float, _Point]:
+            point = self._evaluate(terms, named(x))
+            return point.misfit + (x - mean) @ precision @ (x - mean), point
+
+        x = np.array([start[term.name][key] for term in terms for key in term.priors])
+        (cost, point), damping, stride = evaluate(x), 1.0, np.minimum(width, 1)
         for _ in range(_MOST_ITERATIONS):
-            fisher, gradient = self._linearized(terms, [x[a:b] for a, b in cuts], parts)
+            fisher, gradient = self._linearized(terms, point)
             fisher, gradient = fisher + precision, gradient - precision @ (x - mean)
-            if gradient @ linalg.cho_solve(linalg.cho_factor(fisher), gradient) < _ENOUGH:
+            if gradient @ np.linalg.solve(fisher, gradient) < _ENOUGH:
                 break
             while damping < 1e15:
                 step = np.linalg.solve(fisher + np.diag(damping / stride**2), gradient)
@@ -136,15 +152,16 @@ class Likelihood:
                 damping *= 4
             else:
                 break
-            x, (cost, misfit, parts), damping = x + step, trial, max(damping / 8, 1e-3)
-
-        def named(numbers: Vector) -> dict[str, dict[str, float]]:
-            pairs = zip(terms, cuts, strict=True)
-            return {t.name: dict(zip(t.priors, numbers[a:b], strict=True)) for t, (a, b) in pairs}
-
-        return Solution(named(x), named(np.sqrt(np.diagonal(np.linalg.inv(fisher)))), misfit)
+            x, (cost, point), damping = x + step, trial, max(damping / 8, 1e-3)
+        errors = np.sqrt(np.diagonal(np.linalg.inv(fisher)))
+        return Solution(point.values, named(errors), point.misfit, cost)
 
 
-def _start(term: Term, values: Mapping[str, Mapping[str, float]]) -> Vector:
-    known = values.get(term.name, {})
-    return np.array([known.get(key, prior.mean) for key, prior in term.priors.items()], float)
+@dataclass
+class _Point:
+    """A model at `values`: each term's matrices, those that whiten their sum, and the misfit."""
+
+    values: Values
+    parts: list[list[Matrix]]
+    whiteners: list[Matrix]
+    misfit: float

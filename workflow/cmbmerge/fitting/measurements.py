@@ -8,11 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from cmbmerge.arrays import Vector
-from cmbmerge.fitting.maps import in_order, noise_coefficients, overlapping, simplified
+from cmbmerge.fitting.maps import band_count, in_order, noise_coefficients, overlapping, simplified
 from cmbmerge.fitting.powers import Powers
 from cmbmerge.fitting.views import View, views_of
 from cmbmerge.model.channel import Channel, Correlation
 from cmbmerge.model.foregrounds import Profile
+from cmbmerge.model.pixels import Pixels
 
 _ZONE_PIXELS = 300  # the fewest that make a zone
 
@@ -42,6 +43,12 @@ class Measurements:
     def maps(self) -> list[Channel]:
         """Those that are in some view."""
         return in_order(list({m.name: m for view in self.views for m in view.maps}.values()))
+
+    def share_outside(self, pixels: Pixels) -> float:
+        """The share of `pixels` that is in no view of two or more bands."""
+        places = pixels.sample()
+        views = (view for view in self.views if band_count(view.maps) > 1)
+        return 1 - float(np.mean(np.any([v.pixels.rows_at(places) >= 0 for v in views], axis=0)))
 
     def powers(self, profiles: Sequence[Profile | None] = (), zones: int = 1) -> list[Powers]:
         """In `zones` from faint to bright, weighted to even out what `profiles` say."""

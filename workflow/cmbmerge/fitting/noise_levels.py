@@ -10,12 +10,12 @@ import numpy as np
 
 from cmbmerge.arrays import Vector
 from cmbmerge.errors import InputError
-from cmbmerge.fitting.components import automatic
-from cmbmerge.fitting.instrument_terms import ALIASING, CMB, noise_term
+from cmbmerge.fitting.catalogue import automatic, with_correlation
+from cmbmerge.fitting.instrument_terms import ALIASING, CMB, known_noise, noise_term
 from cmbmerge.fitting.likelihood import Likelihood, Prior
 from cmbmerge.fitting.maps import MOST_PIXELS, in_order, overlapping, simplified
 from cmbmerge.fitting.measurements import Measurements
-from cmbmerge.fitting.models import Model, noise_priors
+from cmbmerge.fitting.models import Model
 from cmbmerge.fitting.powers import Powers
 from cmbmerge.fitting.views import own_view, views_of
 from cmbmerge.model.channel import Channel
@@ -73,7 +73,9 @@ def _thinned(channel: Channel) -> Channel:
     """A map at its full resolution, but if it is huge, only tiles spread over its footprint."""
     tiles = HealpixPixels(nside=4, frame="galactic")
     if (every := channel.size // (4 * MOST_PIXELS)) > 1:
-        tile = np.concatenate([tiles.cells_at(block.vectors()) for block in channel.pixels.blocks()])
+        tile = np.concatenate(
+            [tiles.cells_at(block.vectors()) for block in channel.pixels.blocks()]
+        )
         channel = channel.take(np.isin(tile, np.unique(tile)[::every]))
     return simplified(channel, coarsen=False)
 
@@ -92,9 +94,11 @@ def _fit(channel: Channel, measurements: Measurements) -> _Level:
         return _Level(1.0, np.inf, ())
     powers = measurements.powers()
     unknown = (m.name for m in maps if m.fitted_with is not None)
-    priors = noise_priors(maps) | {n: Prior(_highest(n, powers), _UNKNOWN) for n in unknown}
+    priors = known_noise(maps) | {n: Prior(_highest(n, powers), _UNKNOWN) for n in unknown}
     frequencies = [m.frequency_ghz for m in maps if m.frequency_ghz is not None]
-    candidates = automatic(frequencies) if len(frequencies) == len(maps) else []
+    candidates = (
+        with_correlation(automatic(frequencies), maps) if len(frequencies) == len(maps) else []
+    )
     likelihood = Likelihood(powers, accuracy=0.02, with_cmb=True)
     model = Model.fitted(likelihood, candidates, [noise_term(priors), ALIASING, CMB])
     helpers = tuple(sorted(m.name for m in maps if m.name != channel.name))

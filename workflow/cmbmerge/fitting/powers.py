@@ -49,7 +49,10 @@ class Powers:
         self.modes = np.outer(shares, inside @ (2 * ell + 1)).ravel()
         self.correlation = np.array(
             [
-                [1.0 if a is b else coefficients.get(frozenset((a.name, b.name)), 0) for b in self.maps]
+                [
+                    1.0 if a is b else coefficients.get(frozenset((a.name, b.name)), 0)
+                    for b in self.maps
+                ]
                 for a in self.maps
             ]
         )

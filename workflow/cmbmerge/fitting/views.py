@@ -32,8 +32,9 @@ _FEWEST_MODES = 10
 class View:
     """`values`, (maps, pixels), all have `window`; `filters`, (maps, l), gave it to them.
 
-    `taper` falls to zero where the edge of a footprint keeps the CMB from cancelling. `offsets`
-    are the patterns of all the maps, as columns. `edges` bound the bins of l that the view serves.
+    `trust` falls to zero where the edge of a footprint keeps the CMB from cancelling, and `taper`
+    at every edge. `offsets` are the patterns of all the maps, as columns. `edges` bound
+    the bins of l that the view serves.
     """
 
     maps: tuple[Channel, ...]
@@ -41,6 +42,7 @@ class View:
     values: Matrix
     window: Vector
     filters: Matrix
+    trust: Vector
     taper: Vector
     offsets: Matrix
     edges: Index
@@ -113,7 +115,7 @@ def _measures(channel: Channel, lmax: int) -> Vector:
 def _bin_edges(sky: float, first: int, last: int) -> Index:
     """Bins of about half an octave within first..last, none so narrow as to have few modes."""
     edges = [max(first, int(1.5 / np.sqrt(sky)), 2)]
-    for edge in [*_EDGES[_EDGES * 1.15 < last], last + 1]:
+    for edge in [*_EDGES[last > _EDGES * 1.15], last + 1]:
         if edge > 1.1 * edges[-1] and sky * (edge**2 - edges[-1] ** 2) >= _FEWEST_MODES:
             edges.append(edge)
     return np.array(edges)
@@ -145,28 +147,37 @@ def _view(maps: Sequence[Channel], cl: Vector, edges: Index) -> View:
         for channel, carrier in zip(maps, carriers, strict=True)
         for column in replace(channel.offsets, multipoles=()).columns(channel.response).T
     ]
+    widest = max(channel.response.resolution_arcmin for channel in maps)
+    trust = _trust(maps, pixels, filters, windows, cl)
     return View(
         maps=tuple(maps),
         pixels=pixels,
         values=np.array([c.apply(m.data) for m, c in zip(maps, carriers, strict=True)]),
         window=window[: lmax + 1],
         filters=filters,
-        taper=_taper(maps, pixels, filters, windows, cl),
+        trust=trust,
+        taper=np.minimum(trust, _soft_edge(pixels, widest)),
         offsets=np.column_stack([np.ones(pixels.size), pixels.vectors(), *patterns]),
         edges=edges,
     )
 
 
-def _taper(
-    maps: Sequence[Channel], pixels: Pixels, filters: Matrix, windows: list[Vector], cl: Vector
-) -> Vector:
-    """A soft edge to the footprint, times a cut where a filter reached outside its map."""
-    widest = max(channel.response.resolution_arcmin for channel in maps)
-    taper = np.ones(pixels.size)
+def _soft_edge(pixels: Pixels, beam_arcmin: float) -> Vector:
+    share = np.ones(pixels.size)
     if not pixels.is_whole_sky:
         side = np.sqrt(pixels.size * pixels.area) / ARCMIN
-        share = smoothed(taper, pixels, pixels, max(2.5 * widest, min(side / 15, 8 * widest)))
-        taper = np.sin(np.pi / 2 * np.clip(2 * share - 1, 0, 1)) ** 2
+        share = smoothed(
+            share, pixels, pixels, np.clip(side / 15, 2.5 * beam_arcmin, 4 * beam_arcmin)
+        )
+    return np.sin(np.pi / 2 * np.clip(2 * share - 1, 0, 1)) ** 2
+
+
+def _trust(
+    maps: Sequence[Channel], pixels: Pixels, filters: Matrix, windows: list[Vector], cl: Vector
+) -> Vector:
+    """Near 0 where a filter reached so far outside its map that the error rivals the noise."""
+    widest = max(channel.response.resolution_arcmin for channel in maps)
+    trust = np.ones(pixels.size)
     noises = [_variance(channel, f, pixels) for channel, f in zip(maps, filters, strict=True)]
     rough = noises[int(np.argmax([channel.response.resolution_arcmin for channel in maps]))]
     for channel, own, window, noise in zip(maps, filters, windows, noises, strict=True):
@@ -175,8 +186,8 @@ def _taper(
         if allowed < 1 and not channel.pixels.is_whole_sky:
             width = np.sqrt(max(widest**2 - channel.response.beam.width_arcmin**2, 0))
             share = smoothed(np.ones(channel.size), channel.pixels, pixels, width)
-            taper = np.minimum(taper, np.exp(-(((1 - share) / allowed) ** 2)))
-    return taper
+            trust = np.minimum(trust, np.exp(-(((1 - share) / allowed) ** 2)))
+    return trust
 
 
 def _variance(channel: Channel, own_filter: Vector, pixels: Pixels) -> float:

@@ -1,0 +1,120 @@
+"""The components of `foregrounds: auto`, and their priors."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from cmbmerge.fitting.components import Candidate, Correlated, Lines, priors_at
+from cmbmerge.fitting.likelihood import Prior
+from cmbmerge.model.channel import Channel
+from cmbmerge.model.foregrounds import Emission, Foreground
+
+_CO_GHZ = 115.271 * np.arange(1, 4)
+_GALACTIC_WIDTH = 3.0  # of the ln amplitude that the Galactic components share
+
+_DUST = Emission(law="modified_blackbody", index=1.55, temperature_k=19.6)
+
+# The mean spectrum; a frequency, and the amplitude there away from the Galactic plane; the
+# slope; the scatter of the index; and the widths of the priors.
+_TYPICAL: dict[str, tuple[Emission, float, float, float, float, dict[str, float]]] = {
+    "synchrotron": (
+        Emission(law="power_law", index=-3.0), 30, 15, -2.6, 0.15,
+        {"amplitude": 0.8, "slope": 0.4, "index": 0.2, "coherence": 0.7},
+    ),
+    "free_free": (
+        Emission(law="free_free", temperature_k=7000), 30, 12, -2.4, 0.02,
+        {"amplitude": 0.8, "slope": 0.4},
+    ),
+    "dust": (
+        _DUST, 353, 20, -2.6, 0.1,
+        {"amplitude": 0.8, "slope": 0.4, "index": 0.15, "temperature_k": 0.15, "coherence": 0.7},
+    ),
+    "spinning_dust": (
+        Emission(law="spinning_dust", peak_ghz=25, width=0.45), 30, 12, -2.6, 0.3,
+        {"amplitude": 1.0, "slope": 0.4, "peak_ghz": 0.2, "width": 0.2, "coherence": 0.5},
+    ),
+    "point_sources": (
+        Emission(law="power_law", index=-2.3), 30, 0.5, 0.0, 0.3,
+        {"amplitude": 2.0, "index": 0.3, "coherence": 0.5},
+    ),
+    "infrared_background": (
+        replace(_DUST, index=1.4, temperature_k=14), 353, 0.5, -1.1, 0.3,
+        {"amplitude": 2.0, "slope": 0.3, "index": 0.2, "coherence": 0.5},
+    ),
+}  # fmt: skip
+
+
+def automatic(frequencies_ghz: Sequence[float]) -> list[Candidate]:
+    """The components that can matter at these frequencies, at their typical strength.
+
+    Each is stated at the lowest or the highest frequency, where it is measured best.
+    """
+    bands = np.unique(frequencies_ghz)
+    low, high = float(bands[0]), float(bands[-1])
+    chosen = [_typical("dust", high, "high")]
+    if len(bands) > 3 and np.sum(bands < 50) > 1:
+        chosen.append(replace(_typical("spinning_dust", low, "high"), optional=True))
+    if low < 200:
+        chosen += [_typical("synchrotron", low, "low"), _typical("free_free", low, "low")]
+    lines = [nu for nu in bands.tolist() if np.any(np.abs(np.log(nu / _CO_GHZ)) < 0.16)]
+    if len(bands) > 4 and lines and np.all(np.diff(np.log(lines)) > 0.05):
+        chosen.append(_carbon_monoxide(tuple(lines)))
+    if low < 200:
+        chosen.append(_typical("point_sources", low))
+    if len(bands) > 2 and high > 200:
+        chosen.append(_typical("infrared_background", high))
+    return chosen
+
+
+def _carbon_monoxide(bands_ghz: tuple[float, ...]) -> Candidate:
+    """Without a model of each bandpass, the strength of its line is unknown in each band."""
+    part = Foreground(
+        name="carbon_monoxide", emission=_DUST, reference_ghz=bands_ghz[0], amplitude=0.5, slope=-2
+    )
+    priors = priors_at(part, {"amplitude": 1.5, "slope": 0.4})
+    priors["amplitude"] = replace(priors["amplitude"], shared=_GALACTIC_WIDTH)
+    priors |= {f"{nu:g} GHz": Prior(np.log(bands_ghz[0] / nu), 0.7) for nu in bands_ghz[1:]}
+    return Lines(part, priors, "high", optional=True, bands_ghz=bands_ghz)
+
+
+def with_correlation(
+    candidates: Sequence[Candidate], channels: Sequence[Channel]
+) -> list[Candidate]:
+    """`candidates`, and what the Galactic ones among them have in common."""
+    members = tuple(candidate for candidate in candidates if candidate.tracer)
+    if len(members) < 2:
+        return list(candidates)
+    centres = [channel.frequency_ghz or 0 for channel in channels]
+    tuned = [
+        *centres,
+        *(f for c in channels if c.bandpass for f in c.bandpass.frequency_ghz[[0, -1]]),
+    ]
+    table = np.union1d(centres, np.geomspace(min(*tuned, 1), max(*tuned, 1200), 120).round(4))
+    part = replace(members[0].part, name="correlated", coherence=20)
+    priors = priors_at(part, {"slope": 0.4, "coherence": 0.7})
+    priors |= {member.name: Prior(0, 0.7) for member in members}
+    shared = Correlated(part, priors, "high", members=members, frequencies_ghz=tuple(table))
+    return [*candidates, shared]
+
+
+def _typical(
+    name: str, reference_ghz: float, tracer: Literal["low", "high"] | None = None
+) -> Candidate:
+    emission, frequency, amplitude, slope, scatter, widths = _TYPICAL[name]
+    known, wanted = emission.brightness(np.array([frequency, reference_ghz]))
+    part = Foreground(
+        name=name,
+        emission=emission,
+        reference_ghz=reference_ghz,
+        amplitude=amplitude * wanted / known,
+        slope=slope,
+        coherence=1 / scatter,
+    )
+    priors = priors_at(part, widths)
+    if tracer:
+        priors["amplitude"] = replace(priors["amplitude"], shared=_GALACTIC_WIDTH)
+    return Candidate(part, priors, tracer, optional=tracer is None)
