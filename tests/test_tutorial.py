@@ -21,7 +21,7 @@ CONFIG = "config/cobe_wmap.yaml"
 
 
 def shrink(project, data_dir):
-    content = read_yaml(project.folder / CONFIG) | {"data_dir": str(data_dir), "lmax": 64}
+    content = read_yaml(project.folder / CONFIG) | {"data_dir": str(data_dir)}
     for experiment in content["experiments"].values():
         experiment.setdefault("cuts", {})["disc"] = {"lon_deg": 90, "lat_deg": 40, "radius_deg": 30}
     project.configure(content, CONFIG)

@@ -11,6 +11,7 @@ import summaries
 from cmbmerge.combination import combine
 from cmbmerge.combination.scales import by_scale
 from cmbmerge.figures import drawing, matrix, pairs, products, selection
+from cmbmerge.figures.gain import gain_of
 from cmbmerge.model import instruments
 from cmbmerge.model.beams import Beam
 from cmbmerge.model.channel import Channel
@@ -88,6 +89,17 @@ def test_the_error_per_scale_is_that_of_white_noise_under_the_beam(twins):
     lines = {line.get_label().strip(): line.get_ydata() for line in axes.lines}
     assert lines["a"] == pytest.approx(np.sqrt(ell * (ell + 1) * noise / (2 * np.pi)))
     assert lines["combination"] == pytest.approx(lines["a"] / np.sqrt(2))
+
+
+def test_channels_that_do_not_overlap_are_not_counted_as_depth(twins, rng):
+    far = make_channel("far", rng, draw_sky(rng, 12), 4, 900, 10.0, disc(4, 180, -50, 50))
+    apart, three = (
+        gain_of(combine(parts, spectrum=lcdm_spectrum(), lmax=12))
+        for parts in ([twins[0], far], [*twins, far])
+    )
+    assert "added no depth" in apart.words
+    assert "Where 2 channels overlap, the error is 0.71 times" in three.words
+    assert three.scales.names == ("a", ODD) and "on 50% of the map" in three.words
 
 
 def test_figures_of_the_maps_state_the_gain_and_take_an_empty_map(tmp_path, twins):

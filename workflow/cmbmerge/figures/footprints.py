@@ -45,7 +45,8 @@ def draw_footprints(stem: Path, channels: Mapping[str, Channel], shown: Sequence
             covered = _covered(view, raster, channel.pixels)
             count += covered
             if covered.sum() < _SMALL:
-                rings.append(sampled_vectors(channel.pixels)[0])
+                points = sampled_vectors(channel.pixels)
+                rings.append(points[len(points) // 2])
             if name in shown:
                 _plot_depth(panels.map_axes(figure, cells[shown.index(name)]), name, channel)
         _plot_overview(overview, view, count, np.isfinite(raster[..., 0]))

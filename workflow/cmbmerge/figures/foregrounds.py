@@ -70,7 +70,7 @@ def _plot_weights(axes: Axes, weights: Json, bands: list[str]) -> None:
 
 
 def _plot_goodness(axes: Axes, goodness: Json, bands: list[str]) -> None:
-    if not any(goodness.values()):
+    if not any(goodness.get(band) for band in bands):
         style.say(axes, "The goodness of fit could not be measured.")
         return
     for number, band in enumerate(bands):
@@ -83,10 +83,12 @@ def _plot_goodness(axes: Axes, goodness: Json, bands: list[str]) -> None:
         axes.errorbar(ell, ratio, error, marker="o", markersize=3, lw=1, **style.line(number))
     axes.axhline(1, color=style.GREY, linewidth=0.6)
     axes.set(xscale="log", title="Goodness of fit", xlabel=f"multipole {ELL}")
+    cells = [cell for band in bands for cell in goodness.get(band, ())]
+    axes.set_xlim(max(min(c["lmin"] for c in cells), 1), max(c["lmax"] for c in cells) + 1)
     axes.set_ylabel("residual power / expected")
     style.plain_ticks(axes.xaxis)
     if axes.get_ylim()[1] > 10:
-        ratios = [entry["ratio"] for band in bands for entry in goodness.get(band, ())]
+        ratios = [cell["ratio"] for cell in cells]
         axes.set(yscale="log", ylim=(np.clip(min(ratios) / 2, 0.01, 0.5), 2 * max(*ratios, 5)))
         style.plain_ticks(axes.yaxis)
     else:

@@ -59,7 +59,8 @@ def _patch(axes: Axes, view: View) -> list[Matrix]:
     shrink = np.cos(np.radians(abs(lat).min()))  # of a degree of longitude, where it is longest
 
     def line(lon: Vector | float, lat: Vector | float) -> Matrix:
-        return np.column_stack(view.project(to_vectors(*np.broadcast_arrays(lon, lat), view.frame)))
+        lon, lat = np.broadcast_arrays(lon, lat)
+        return np.column_stack(view.project(to_vectors(lon, lat, view.frame)))
 
     meridians = {
         _degrees(level % 360): line(level, lats)

@@ -8,23 +8,22 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from cmbmerge.arrays import Vector
-from cmbmerge.combination.scales import Scales, by_scale
+from cmbmerge.combination.scales import Scales
 from cmbmerge.figures import panels, style
+from cmbmerge.figures.gain import gain_of
 from cmbmerge.figures.selection import MERGED
 from cmbmerge.figures.sky import colour_limit, plot_map
 from cmbmerge.figures.style import ELL, MICROKELVIN
 from cmbmerge.model.dataset import DataSet, SkyMap
 
 _MOST_NAMED = 10
-_RESOLVED = 0.1  # of the map's window: beyond this, the map holds next to nothing
 
 
 def draw_product(stem: Path, name: str, dataset: DataSet, cl: Vector) -> None:
     """The figure of the band or merged map `name`. Its caption says what combining gained."""
-    sky, scales = dataset.map, by_scale(dataset)
+    sky, gain = dataset.map, gain_of(dataset)
     title = "The CMB map" if name == MERGED else f"Band {name}"
-    caption = _gain(dataset, scales)
-    with style.drawing(stem, height=5.4, title=title, caption=caption, layout=None) as figure:
+    with style.drawing(stem, height=5.4, title=title, caption=gain.words, layout=None) as figure:
         *cells, last = panels.cells(figure, 2, (1, 1))
         unbiased, wiener, errors = (panels.map_axes(figure, cell) for cell in cells)
         spectra = panels.plot_axes(figure, last, right=1.4)
@@ -35,7 +34,7 @@ def draw_product(stem: Path, name: str, dataset: DataSet, cl: Vector) -> None:
             style.say(errors, "No errors were computed.")
         else:
             plot_map(errors, sky.response.pixels, sky.sigma, signed=False)
-        plot_errors(spectra, scales, cl)
+        plot_errors(spectra, gain.scales, cl)
         unbiased.set_title(f"{style.plain(title, 40)}, unbiased")
         wiener.set_title("Wiener-filtered")
         errors.set_title("Error of the unbiased map (SIGMA)")
@@ -67,33 +66,6 @@ def plot_errors(axes: Axes, scales: Scales, cl: Vector) -> None:
     axes.set_xlabel(f"multipole {ELL}")
     axes.set_ylabel(f"\u221a({ELL}({ELL}+1) C / 2\u03c0) [{MICROKELVIN}]")
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=7.5, handletextpad=0.4)
-
-
-def error_ratio(scales: Scales, response_window: Vector) -> tuple[Vector, Vector]:
-    """The l that the map resolves, and there its rms error over that of the best input."""
-    best = scales.inputs.min(axis=1)
-    kept = np.isfinite(best * scales.combined) & (response_window[scales.ell] > _RESOLVED)
-    return scales.ell[kept], np.sqrt(scales.combined[kept] / best[kept])
-
-
-def _gain(dataset: DataSet, scales: Scales) -> str:
-    sky = dataset.map
-    if len(dataset.channels) == 1:
-        return f"This is {dataset.channels[0].name} alone, so nothing was gained by combining."
-    if sky is None or sky.values.size == 0:
-        return "The data determine no pixel of this map. Give a `target` with larger pixels."
-    ell, ratio = error_ratio(scales, sky.response.window(int(scales.ell[-1])))
-    if ell.size == 0:
-        return "The map's beam leaves no scale at which to compare it with its inputs."
-    low, high = f"{ratio.min():#.2g}", f"{ratio.max():#.2g}"
-    size = low if low == high else f"{low} to {high}"
-    least = "" if low == high else f" That ratio is least at {ELL} = {ell[ratio.argmin()]}."
-    model = " and the foreground model" if dataset.foregrounds else ""
-    return (
-        f"From {ELL} = {ell[0]} to {ell[-1]}, the error is {size} times that of the best single "
-        f"channel at each scale.{least} This is for the median depth{model}, where all "
-        f"{len(dataset.channels)} channels overlap."
-    )
 
 
 def _plot_view(axes: Axes, sky: SkyMap | None, limit: float | None) -> None:

@@ -6,13 +6,14 @@ import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import matplotlib.style
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 from cmbmerge.files.atomic import atomic
 
@@ -33,7 +34,7 @@ _SETTINGS: dict[str, Any] = {
     "font.size": 9,
     "axes.titlesize": 9.5,
     "axes.titley": 1.0,  # a fixed height saves measuring every tick label
-    "axes.prop_cycle": matplotlib.cycler(color=COLOURS),
+    "axes.prop_cycle": cycler(color=COLOURS),
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
@@ -56,7 +57,7 @@ def drawing(
     *,
     title: str = "",
     caption: str = "",
-    layout: str | None = "constrained",
+    layout: Literal["constrained"] | None = "constrained",
 ) -> Iterator[Figure]:
     """A figure, sized in inches, that becomes `stem`.png and `stem`.pdf when the block ends.
 

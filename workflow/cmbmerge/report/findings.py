@@ -99,9 +99,9 @@ def outcome(
     headline = (
         f"A CMB map of {counted(sky['pixels'], 'pixel')} from "
         f"{counted(len(sky['members']), 'channel')}, with a median error of "
-        f"{wording.amount(sky['median_sigma'])} \u00b5K."
+        f"{wording.amount(sky['median_sigma'])}\u00a0\u00b5K."
     )
-    doubts = list(assessment["warnings"]) if assessment else []
+    doubts = [*(assessment["warnings"] if assessment else ()), *sky.get("warnings", ())]
     doubts += [
         f"The map holds {name}, which is likely at fault."
         for name in summary["culprits"]
