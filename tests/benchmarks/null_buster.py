@@ -14,7 +14,7 @@ import time
 from dataclasses import replace
 
 import numpy as np
-from campaigns import blank_channel
+from workloads import blank_channel
 
 from cmbmerge.consistency import Options, compare
 from cmbmerge.consistency.choice import plan_pair

@@ -11,6 +11,7 @@ from skies import disc, draw_sky, make_channel
 
 from cmbmerge.consistency import ChannelResult, Options, PairResult, against_noise, compare
 from cmbmerge.errors import InputError
+from cmbmerge.model.spectra import lcdm_spectrum
 
 QUICK = Options(lmax=LMAX, scale_edges=(), scan=(), simulations=16)
 METHODS = [{}, {"method": "transfer"}, {"method": "eigenmodes"}, {"solver": "matrix_free"}]
@@ -101,7 +102,7 @@ def test_pixels_much_wider_than_the_beam_are_cautioned_of(rng):
 
 
 def test_the_breakdown_and_the_picture_show_where_a_pair_differs(rng):
-    a, b = equal_pair(rng, sigma=4)
+    a, b = equal_pair(rng, sigma=2)
     stray = make_channel(
         "s", rng, draw_sky(rng, LMAX, 9 * CL * (np.arange(49) >= 13)), 8, 900, 1e-3
     )
@@ -147,3 +148,13 @@ def test_results_survive_json(rng):
             assert (
                 kind.from_json(json.loads(json.dumps(result.to_json(), allow_nan=False))) == result
             )
+
+
+def test_a_low_lmax_does_not_falsify_the_null(rng):
+    sky = draw_sky(rng, 100)
+    a = make_channel("a", rng, sky, 8, 900, 10, disc(8, 0, 20, 35), (0,))
+    b = make_channel("b", rng, sky, 16, 120, 1, disc(16, 0, 20, 35), (0,))
+    result = compare(a, b, lcdm_spectrum(), options=replace(QUICK, lmax=16))
+    assert result.details["lmax"] > 64
+    assert result.consistent
+    assert result.calibration.r == pytest.approx(1, abs=0.3)

@@ -13,20 +13,23 @@ import numpy as np
 from cmbmerge.arrays import Vector
 from cmbmerge.consistency import calibration, notes, slips
 from cmbmerge.consistency.choice import Plan, plan_alone, plan_pair
-from cmbmerge.consistency.difference import Difference, NothingToTestError
+from cmbmerge.consistency.difference import Difference, NothingToTestError, fault_amplitude
 from cmbmerge.consistency.options import Options
-from cmbmerge.consistency.pair import overlap
+from cmbmerge.consistency.pair import equal_responses, overlap, typical_variance
 from cmbmerge.consistency.results import Calibration, ChannelResult, PairResult, ScaleTest, Scan
+from cmbmerge.consistency.templates import within
 from cmbmerge.errors import CmbmergeError, InputError
+from cmbmerge.model import harmonics
 from cmbmerge.model.channel import Channel, Correlation
 from cmbmerge.model.dataset import check_distinct
 from cmbmerge.model.response import Response
-from cmbmerge.model.spectra import band_limit
+from cmbmerge.model.spectra import band_limit, needed_lmax
 
 log = logging.getLogger(__name__)
 
 _DEFAULTS = Options()
 _MOST_RANGES = 7
+_OMITTED = 0.1  # of the noise variance: the most sky that a stated lmax may leave out
 
 
 def against_noise(channel: Channel, cl: Vector, options: Options = _DEFAULTS) -> ChannelResult:
@@ -41,7 +44,7 @@ def against_noise(channel: Channel, cl: Vector, options: Options = _DEFAULTS) ->
         return ChannelResult(name=channel.name, notes=(str(reason),))
     detected = test.sigma >= options.threshold_sigma
     remarks = [] if detected else ["It shows no signal above its noise, so it can pass any test."]
-    if slip := slips.implausible_rms(channel, cl, detected):
+    if slip := slips.implausible_rms(channel, cl):
         log.warning(slip.note)
         remarks.append(slip.note)
     return ChannelResult(
@@ -49,7 +52,7 @@ def against_noise(channel: Channel, cl: Vector, options: Options = _DEFAULTS) ->
         solver=plan.solver,
         test=test,
         likelihood_ratio=difference.likelihood_ratio(),
-        scales=_scales(difference, channel.response, cl, options),
+        scales=_scales(difference, channel.response, cl, options)[0],
         notes=tuple(remarks),
         details={"lmax": len(cl) - 1, **difference.details},
     )
@@ -69,7 +72,7 @@ def compare(
     Two channels that do not overlap cannot be compared. That is an error if `required`.
     """
     check_distinct(a, b)
-    cl = band_limit(cl, [a, b], options.lmax)
+    cl = _pair_spectrum(a, b, cl, options)
     blank = PairResult(a=a.name, b=b.name, threshold_sigma=options.threshold_sigma)
     if not overlap(a.response, b.response, len(cl) - 1):
         message = f"{a.name} and {b.name} do not overlap on the sky, and cannot be compared."
@@ -88,30 +91,52 @@ def compare(
     return result if result.consistent else _diagnosed(result, a, b, cl, options)
 
 
+def _pair_spectrum(a: Channel, b: Channel, cl: Vector, options: Options) -> Vector:
+    """`cl` to the band limit. Where z holds sky, a low `lmax` would falsify the null: raise it."""
+    limited = band_limit(cl, [a, b], options.lmax)
+    cancels = options.method not in ("conditional", "eigenmodes")
+    if options.lmax is None or (cancels and equal_responses(a.response, b.response)):
+        return limited
+    lmax, beyond = len(limited) - 1, within(cl, len(limited), len(cl))
+    for channel in (a, b):
+        omitted = harmonics.variance(beyond * channel.response.window(len(cl) - 1) ** 2)
+        if omitted > _OMITTED * typical_variance(channel):
+            lmax = max(lmax, min(needed_lmax(cl, channel), len(cl) - 1))
+    if lmax >= len(limited):
+        log.warning(
+            "%s - %s: the sky above `lmax: %d` is not small beside the noise, so the test uses "
+            "l up to %d.", a.name, b.name, options.lmax, lmax,
+        )  # fmt: skip
+    return np.array(cl[: lmax + 1], dtype=float)
+
+
 def _measure(blank: PairResult, plan: Plan, cl: Vector) -> PairResult:
     """The plan's z is first - r second, which for a result is turned into a - r b."""
     options, first = plan.options, plan.pair.first
     swapped, difference = first.name != blank.a, plan.run(cl)
-    test, picture = difference.test(), difference.picture()
+    test = difference.test()
+    scales, amplitude = _scales(difference, first.response, cl, options)
+    picture = difference.picture(amplitude)
     level, remarks = notes.noise_level(plan.pair, cl, difference, test, options.threshold_sigma)
     result = replace(
         blank,
         test=test,
         likelihood_ratio=difference.likelihood_ratio(),
-        scales=_scales(difference, first.response, cl, options),
+        scales=scales,
         noise=level,
         details={"lmax": len(cl) - 1, **difference.details},
         difference=replace(picture, values=-picture.values) if swapped else picture,
     )
     refitted = difference.refitted()
     gain = calibration.calibrate(refitted.score)
-    scan = _scan(refitted if calibration.is_far(gain) else difference, gain, swapped, options)
+    difference = refitted if calibration.is_far(gain) else difference
+    scan = _scan(difference, gain, swapped, options)
     left = None if result.consistent or not gain.r else _left(difference, gain.r, plan, cl)
     gain = calibration.inverted(gain) if swapped else gain
     if left is not None:
         gain = replace(gain, sigma=left, mends=left < options.threshold_sigma)
     result = replace(result, calibration=gain, scan=scan)
-    found = notes.scale_warnings(result) if result.consistent else notes.failure_notes(result)
+    found = notes.pass_warnings(result) if result.consistent else notes.failure_notes(result)
     return replace(result, notes=(*found, *remarks))
 
 
@@ -125,7 +150,7 @@ def _left(difference: Difference, r: float, plan: Plan, cl: Vector) -> float:
         return sigma
     if 0.5 < r < 2 and sigma < plan.options.threshold_sigma:
         return sigma
-    mended = replace(plan, pair=plan.pair.with_second_scaled(r))
+    mended = replace(plan, pair=plan.pair.scaled(1, r))
     with suppress(NothingToTestError):
         sigma = min(sigma, mended.run(cl).test().sigma)
     return sigma
@@ -148,16 +173,19 @@ def _scan(
 
 def _scales(
     difference: Difference, response: Response, cl: Vector, options: Options
-) -> tuple[ScaleTest, ...]:
+) -> tuple[tuple[ScaleTest, ...], float]:
+    """The breakdown, and the largest amplitude, relative to the CMB, of a clear fault in it."""
     edges = _scale_edges(response, cl) if options.scale_edges is None else options.scale_edges
-    found = []
+    found, amplitude = [], 0.0
     for first, stop in pairwise(edges):
         last = min(stop, len(cl)) - 1
         if cl[first : last + 1].any():
             with suppress(NothingToTestError):
-                result = difference.scale(first, last)
+                result, variance = difference.scale(first, last)
                 found.append(ScaleTest(**asdict(result), lmin=int(first), lmax=int(last)))
-    return tuple(found)
+                if result.sigma >= options.threshold_sigma:
+                    amplitude = max(amplitude, fault_amplitude(result.nu, variance))
+    return tuple(found), amplitude
 
 
 def _scale_edges(response: Response, cl: Vector) -> list[int]:
@@ -189,7 +217,7 @@ def _diagnosed(
 
     slip = slips.unit_slip(a, b, cl, result.calibration)
     if slip is None and not result.calibration.mends:
-        slip = slips.implausible_rms(a, cl, True) or slips.implausible_rms(b, cl, True)
+        slip = slips.implausible_rms(a, cl) or slips.implausible_rms(b, cl)
     if slip is None and result.test is not None and not _is_plain_gain(result.calibration):
         slip = slips.misplacement(a, b, len(cl) - 1, agree)
     if slip is None:

@@ -101,9 +101,9 @@ class DenseDifference(Difference):
     def likelihood_ratio(self) -> Significance:
         return self.model.buster.likelihood_ratio(self.u - self.v)
 
-    def scale(self, first: int, last: int) -> Significance:
-        test = self.model.scale_buster(first, last).quick_test(self.u - self.v)
-        return Significance.from_json(asdict(test))
+    def scale(self, first: int, last: int) -> tuple[Significance, float]:
+        buster = self.model.scale_buster(first, last)
+        return Significance.from_json(asdict(buster.quick_test(self.u - self.v))), buster.variance
 
     def scan(self, gains: Vector, centre: float) -> tuple[Vector, Vector]:
         return self.contrast.pencil.scan(gains, self.u, self.v, self.model.template)
@@ -145,12 +145,12 @@ class DenseDifference(Difference):
             difference = model.observed(*self._data)
         return difference
 
-    def picture(self) -> SkyMap:
+    def picture(self, least: float) -> SkyMap:
         contrast, model = self.contrast, self.model
         buster = (
             model.buster if contrast.pair.template.is_cmb else Buster(model.null, contrast.signal)
         )
-        fault, response = buster.fault(self.u - self.v), contrast.pair.first.response
+        fault, response = buster.fault(self.u - self.v, least), contrast.pair.first.response
         if contrast.left is None and response.matrix is None:
             return SkyMap(response=response, values=contrast.signal @ fault)
         shown = response

@@ -33,8 +33,8 @@ class Difference(ABC):
         """The null-buster and chi-square of u - r v."""
 
     @abstractmethod
-    def scale(self, first: int, last: int) -> Significance:
-        """The null-buster of u - v, with the CMB at first <= l <= last as the template."""
+    def scale(self, first: int, last: int) -> tuple[Significance, float]:
+        """The null-buster of u - v for the CMB at first <= l <= last, and the variance of its q."""
 
     @abstractmethod
     def scan(self, gains: Vector, centre: float) -> tuple[Vector, Vector]:
@@ -45,8 +45,8 @@ class Difference(ABC):
         """g(r), a unit Gaussian at the true r that falls with r, and roughly how fast it falls."""
 
     @abstractmethod
-    def picture(self) -> SkyMap:
-        """u - v, filtered to bring out what the null-buster sees."""
+    def picture(self, least: float) -> SkyMap:
+        """u - v, Wiener-filtered for a fault whose spectrum is `least` or more times the CMB's."""
 
     def likelihood_ratio(self) -> Significance | None:
         """The test of Knox et al. (1998) on u - v, if the solver has it."""

@@ -98,8 +98,10 @@ class HarmonicDifference(Difference):
         dof = self.pixels.size - self.patterns.count
         return null_test(view.significance(), view.chi2[0, 0], dof)
 
-    def scale(self, first: int, last: int) -> Significance:
-        return self._cmb.significance_of(within(self._cmb.spectrum, first, last))
+    def scale(self, first: int, last: int) -> tuple[Significance, float]:
+        spectrum = within(self._cmb.spectrum, first, last)
+        moments = self._cmb.moments_of(spectrum)
+        return self._cmb.significance_of(spectrum, moments), moments.variance
 
     def scan(self, gains: Vector, centre: float) -> tuple[Vector, Vector]:
         """u - r v is z at `centre` less a multiple of v, and only their weights are interpolated.
@@ -164,9 +166,9 @@ class HarmonicDifference(Difference):
         sky = self.response.apply(self._sky_filter.apply(sky, frame), frame)
         return score_of(sky, weighting.solve(sky), z, self.pair.second.data)
 
-    def picture(self) -> SkyMap:
+    def picture(self, least: float) -> SkyMap:
         q, mean, variance = self._cmb.moments.astuple()
-        amplitude = fault_amplitude(standardized(q[0, 0], mean, variance), variance)
+        amplitude = max(fault_amplitude(standardized(q[0, 0], mean, variance), variance), least)
         alm = self._filter(self._variance(1.0), amplitude).apply(self._z(1.0), self.pixels.frame)
         return shown(alm, self.response, self.pixels.frame)
 
@@ -257,9 +259,9 @@ class _Isotropic:
 
     @cached_property
     def moments(self) -> _Moments:
-        return self._moments_of(self.spectrum)
+        return self.moments_of(self.spectrum)
 
-    def _moments_of(self, spectrum: Vector) -> _Moments:
+    def moments_of(self, spectrum: Vector) -> _Moments:
         squared = harmonics.spectrum_of(
             lambda theta: harmonics.correlation(spectrum, theta) ** 2, 2 * self._lmax
         )
@@ -299,12 +301,9 @@ class _Isotropic:
         ]
 
     def significance(self) -> Significance:
-        return self._significance(self.spectrum, self.moments)
+        return self.significance_of(self.spectrum, self.moments)
 
-    def significance_of(self, spectrum: Vector) -> Significance:
-        return self._significance(spectrum, self._moments_of(spectrum))
-
-    def _significance(self, spectrum: Vector, moments: _Moments) -> Significance:
+    def significance_of(self, spectrum: Vector, moments: _Moments) -> Significance:
         q, mean, variance = moments.astuple()
         results = [
             problem.mixture(spectrum).matched(mean, variance).significance(q[0, 0])

@@ -7,7 +7,7 @@ import numpy as np
 from cmbmerge.arrays import Vector
 from cmbmerge.consistency.calibration import relative_error
 from cmbmerge.consistency.difference import Difference
-from cmbmerge.consistency.pair import Pair, sample_rows
+from cmbmerge.consistency.pair import Pair, typical_variance
 from cmbmerge.consistency.results import NoiseLevel, NullTest, PairResult
 from cmbmerge.consistency.verdicts import describe_gain
 from cmbmerge.model import harmonics
@@ -58,8 +58,7 @@ def _pixel_caution(pair: Pair, cl: Vector) -> list[str]:
         return []
     loss = np.log(np.maximum(response.pixels.window(lmax), 0.2))
     error = _SHAPE_SCATTER**2 * harmonics.variance(cl * (loss * response.window(lmax)) ** 2)
-    noise = np.median(channel.noise.diagonal()[sample_rows(channel.size, 10_000)])
-    if error / noise * np.sqrt(channel.size / 2) < 1:
+    if error / typical_variance(channel) * np.sqrt(channel.size / 2) < 1:
         return []
     return [
         f"The shapes of the pixels of {channel.name} change its values by about "
@@ -95,12 +94,18 @@ def failure_notes(result: PairResult) -> list[str]:
     return notes
 
 
-def scale_warnings(result: PairResult) -> list[str]:
-    """For a pair that passes: a range of l that fails by far more than their number explains."""
+def pass_warnings(result: PairResult) -> list[str]:
+    """For a pair that passes: other tests that fail by more than their number explains."""
+    notes, limit, ratio = [], result.threshold_sigma + 1, result.likelihood_ratio
     worst = max(result.scales, key=lambda scale: scale.sigma, default=None)
-    if worst is None or worst.sigma < result.threshold_sigma + 1:
-        return []
-    return [
-        f"The pair passes as a whole, but differs by {worst.sigma:.1f} sigma at l = {worst.lmin} "
-        f"to {worst.lmax}. Check the beams, the pointing and the noise."
-    ]
+    if worst is not None and worst.sigma >= limit:
+        notes.append(
+            f"The pair passes as a whole, but differs by {worst.sigma:.1f} sigma at l = "
+            f"{worst.lmin} to {worst.lmax}. Check the beams, the pointing and the noise."
+        )
+    if ratio is not None and ratio.sigma >= limit:
+        notes.append(
+            f"The null-buster passes, but the likelihood ratio gives {ratio.sigma:.1f} sigma. A "
+            "few large modes may rule the former: look at the gain and at `offsets`."
+        )
+    return notes

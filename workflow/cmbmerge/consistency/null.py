@@ -196,7 +196,7 @@ class Buster:
         unit = 1 + BLIND * self.mean
         return Mixture.of(values / (unit + values)).significance(float(q))
 
-    def fault(self, z: Vector) -> Vector:
+    def fault(self, z: Vector, least: float) -> Vector:
         """The x for which S x is the Wiener estimate of the fault, at the amplitude it shows."""
-        amplitude = fault_amplitude(self.measure(z)[0], self.variance)
+        amplitude = max(fault_amplitude(self.measure(z)[0], self.variance), least)
         return self.null.whiten_adjoint(self._wiener(self.null.whiten(z), amplitude))

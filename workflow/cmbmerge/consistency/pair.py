@@ -46,13 +46,14 @@ class Pair:
             self.first.take(rows), self.second.take(columns), cross, self.template.take(rows)
         )
 
-    def with_second_scaled(self, factor: float) -> Pair:
-        """The pair with the data and noise rms of `second` multiplied by `factor`."""
-        second = self.second
-        scaled = replace(second, data=second.data * factor, noise=second.noise.scaled(abs(factor)))
-        return replace(
-            self, second=scaled, cross=None if self.cross is None else self.cross * factor
+    def scaled(self, one: float, two: float) -> Pair:
+        """The pair with the data and noise rms of each channel multiplied by a factor."""
+        first, second = (
+            replace(channel, data=channel.data * factor, noise=channel.noise.scaled(abs(factor)))
+            for channel, factor in ((self.first, one), (self.second, two))
         )
+        cross = None if self.cross is None else self.cross * (one * two)
+        return Pair(first, second, cross, self.template)
 
     def common(self) -> Pair:
         """The data that both have, for equal responses."""
@@ -141,6 +142,11 @@ def sample_rows(size: int, count: int) -> Index:
     return np.unique(((np.arange(count) + jitter) * (size / count)).astype(np.int64))
 
 
+def typical_variance(channel: Channel) -> float:
+    """The harmonic mean of the noise variance."""
+    return float(1 / np.mean(1 / channel.noise.diagonal()[sample_rows(channel.size, 10_000)]))
+
+
 def less_informative(first: Channel, second: Channel, cl: Vector) -> bool:
     """Whether `first` says less than `second` about the sky that both see."""
     if first.response.is_map and second.response.is_map:
@@ -155,7 +161,7 @@ def _information_per_area(channel: Channel, cl: Vector) -> float:
     """The sum of ln(1 + S/N) over the modes of a whole sky that is observed like this map."""
     area = channel.pixels.area
     lmax = min(len(cl) - 1, int(np.sqrt(4 * np.pi / area)))
-    weight = np.mean(1 / channel.noise.diagonal()[sample_rows(channel.size, 10_000)]) / area
+    weight = 1 / (typical_variance(channel) * area)
     ratio = cl[: lmax + 1] * channel.response.window(lmax) ** 2 * weight
     return float((2 * np.arange(lmax + 1) + 1) @ np.log1p(ratio))
 

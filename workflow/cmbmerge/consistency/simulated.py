@@ -25,7 +25,7 @@ from cmbmerge.consistency.multipoles import patterns_of
 from cmbmerge.consistency.pair import Pair
 from cmbmerge.consistency.results import NullTest, Significance
 from cmbmerge.consistency.sky_filter import SkyFilter, shown
-from cmbmerge.consistency.slips import amplitudes
+from cmbmerge.consistency.slips import unit_factor
 from cmbmerge.consistency.tails import sampled_cumulants, sampled_significance, standardized
 from cmbmerge.model import harmonics
 from cmbmerge.model.channel import Correlation
@@ -38,7 +38,6 @@ log = logging.getLogger(__name__)
 
 _SOLVED = 2_000_000  # numbers, above which M is the preconditioner alone
 _MAX_ITERATIONS = 1000
-_FAINT = 0.1
 
 
 def default_simulations(numbers: int) -> int:
@@ -237,10 +236,15 @@ def _gram(rows: Matrix, wanted: Callable[[slice], Vector | slice]) -> Matrix:
 
 
 class SimulatedDifference(Difference):
-    """One realization of the data in a `SimulatedModel`. M stays that of r = 1 for every r."""
+    """One realization of the data in a `SimulatedModel`. M stays that of r = 1 for every r.
 
-    def __init__(self, model: SimulatedModel, first: Vector, second: Vector) -> None:
-        self.model, self._data = model, (first, second)
+    `unit` is the caller's r at which the model's is 1.
+    """
+
+    def __init__(
+        self, model: SimulatedModel, first: Vector, second: Vector, unit: float = 1.0
+    ) -> None:
+        self.model, self._data, self._unit = model, (first, second), unit
         self.u = model.own.apply(model.stacked(first, None))
         self.v = -model.contrasts.apply(model.stacked(None, second))
         self.details = {"simulations": model.count}
@@ -293,18 +297,18 @@ class SimulatedDifference(Difference):
         return np.array([z.forms(z), v.forms(z), v.forms(v)])
 
     def test(self, r: float = 1.0) -> NullTest:
-        q, chi2 = self._forms(r)
+        q, chi2 = self._forms(r / self._unit)
         return null_test(sampled_significance(q, self.model.gram), chi2, self.model.dof)
 
-    def scale(self, first: int, last: int) -> Significance:
+    def scale(self, first: int, last: int) -> tuple[Significance, float]:
         gram = self.model.scale_gram(first, last)
         if not gram.any():
             raise NothingToTestError("The template is zero on these data.")
         q = self.model.per_multipole(self._z.cmb**2)[first : last + 1].sum()
-        return sampled_significance(q, gram)
+        return sampled_significance(q, gram), sampled_cumulants(gram)[1]
 
     def scan(self, gains: Vector, centre: float) -> tuple[Vector, Vector]:
-        q, chi2 = np.transpose([self._forms(r) for r in gains])
+        q, chi2 = np.transpose([self._forms(r) for r in gains / self._unit])
         return standardized(q, *sampled_cumulants(self.model.gram)[:2]), chi2
 
     @cached_property
@@ -331,24 +335,24 @@ class SimulatedDifference(Difference):
         return float(excess / spread), abs(self._slope) / spread
 
     def score(self, r: float) -> tuple[float, float]:
-        return self._score(r, *self._best)
+        value, slope = self._score(r / self._unit, *self._best)
+        return value, slope / self._unit
 
     def refitted(self) -> Difference:
-        """A y2 far weaker than the CMB, as in the wrong unit, leaks far less than is simulated."""
-        model, (first, second) = self.model, self._data
-        amplitude = amplitudes(replace(model.pair.second, data=second), model.cl)[0]
-        if not 0 < amplitude < _FAINT:
+        """M is that of r = 1, and useless if a unit is wrong: then start again in the right one."""
+        model, pair = self.model, self.model.pair
+        one, two = (unit_factor(channel, model.cl) for channel in (pair.first, pair.second))
+        if one == two == 1:
             return self
-        fainter = SimulatedModel(model.pair, amplitude**2 * model.cl, model.count, model.seed)
-        return fainter.observed(first, second)
+        mended = SimulatedModel(pair.scaled(1 / one, 1 / two), model.cl, model.count, model.seed)
+        return SimulatedDifference(mended, self._data[0] / one, self._data[1] / two, one / two)
 
-    def picture(self) -> SkyMap:
+    def picture(self, least: float) -> SkyMap:
         model = self.model
         features = self._z.cmb
         mean, variance, _ = sampled_cumulants(model.scale_gram(0, model.lmax))
-        amplitude = fault_amplitude(
-            standardized(float(features @ features), mean, variance), variance
-        )
+        nu = standardized(float(features @ features), mean, variance)
+        amplitude = max(fault_amplitude(nu, variance), least)
         ratio = (
             sum(model.per_multipole(row**2) for row in model.simulations.cmb[:8]) / 8 / model.modes
         )

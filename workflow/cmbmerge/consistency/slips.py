@@ -45,17 +45,25 @@ def amplitudes(channel: Channel, cl: Vector) -> tuple[float, float]:
     )
 
 
-def implausible_rms(channel: Channel, cl: Vector, detected: bool) -> Slip | None:
-    """Whether the data are far too weak for the CMB, or show a signal far too strong for it."""
+def unit_factor(channel: Channel, cl: Vector) -> float:
+    """The power of 1000 by which data seem too weak for the CMB, or their signal too strong."""
     total, noise = amplitudes(channel, cl)
-    if total < 0.02:
-        found = f"The rms of {channel.name} is {total:.1g} times that of the CMB alone."
-    elif detected and total > 200 and total > 1.02 * noise:
-        found = f"The rms of {channel.name} is {total:.3g} times that of the CMB."
-        found += " Bright foregrounds apart, that is implausible."
-    else:
+    excess = np.sqrt(max(total**2 - (1.2 * noise) ** 2, 0))
+    if 0 < total < 0.02 or excess > 200:
+        return float(1000.0 ** round(np.log10(excess if total > 1 else total) / 3))
+    return 1.0
+
+
+def implausible_rms(channel: Channel, cl: Vector) -> Slip | None:
+    if unit_factor(channel, cl) == 1:
         return None
-    return Slip(channel.name, f"{found} It looks like a unit mistake (K, mK, uK): check `unit`.")
+    total = amplitudes(channel, cl)[0]
+    unless = ", unless foregrounds are that bright" if total > 1 else ""
+    return Slip(
+        channel.name,
+        f"The rms of {channel.name} is {total:.3g} times that of the CMB. That is a unit mistake "
+        f"(K, mK, uK){unless}: check `unit`.",
+    )
 
 
 def unit_slip(a: Channel, b: Channel, cl: Vector, calibration: Calibration) -> Slip | None:

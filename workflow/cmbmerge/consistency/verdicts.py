@@ -167,7 +167,7 @@ def _stop_message(band: str, failed: Sequence[PairResult], culprit: str | None) 
     lines.append(
         f"The likely culprit is {culprit}."
         if culprit
-        else "The pairs do not single out a culprit: that takes a third overlapping channel."
+        else "The pairs inside this band do not single out a culprit; pairs with other bands may."
     )
     pair = next(pair for pair in failed if culprit in (None, pair.a, pair.b))
     name, r = culprit or pair.a, pair.calibration.r
