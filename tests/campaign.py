@@ -27,7 +27,12 @@ def campaign(folder, names=tuple(SIGMAS), **more):
         write_map(folder / f"{name}.fits", observed(name))
         band, frequency = ("V", 60) if name[0] == "v" else ("W", 94)
         noise = {"sigma": SIGMAS[name]}
-        channels[name] = dict(file=f"{name}.fits", band=band, frequency_ghz=frequency, noise=noise)
+        channels[name] = {
+            "file": f"{name}.fits",
+            "band": band,
+            "frequency_ghz": frequency,
+            "noise": noise,
+        }
     shared = {"unit": "uK_CMB", "beam": {"fwhm_arcmin": FWHM}, "channels": channels}
     return {"experiments": {"e": shared}, "foregrounds": "none", **more}
 

@@ -4,9 +4,11 @@ A run is a process forked from a server that has imported everything once, and i
 executed inside it, one at a time. `python tests/workflow_runs.py ARGUMENTS` is `cmbmerge run` so.
 """
 
+import itertools
 import json
 import multiprocessing
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -52,6 +54,13 @@ def _skip_figures():
     report.draw_maps = lambda _, folder, *__: Path(folder).mkdir(parents=True)
 
 
+def _die_in_write(number):
+    """Kill this run's own process group in the middle of an atomic write."""
+    assert os.getpgrp() == os.getpid()
+    writes = itertools.count(1)
+    os.fsync = lambda _: next(writes) == number and os.killpg(os.getpid(), signal.SIGKILL)
+
+
 def _snakemake(arguments, plain=False):
     from snakemake.cli import main
 
@@ -60,7 +69,7 @@ def _snakemake(arguments, plain=False):
     main(sys.argv[1:])
 
 
-def _child(folder, arguments, figures, plain):
+def _child(folder, arguments, figures, plain, killed_in_write):
     os.setsid()
     os.chdir(folder)
     with Path("terminal.txt").open("w") as terminal:
@@ -69,6 +78,8 @@ def _child(folder, arguments, figures, plain):
     os.environ["XDG_CACHE_HOME"] = str(Path(".snakemake", "cache").absolute())
     if not figures:
         _skip_figures()
+    if killed_in_write:
+        _die_in_write(killed_in_write)
     _snakemake(arguments, plain)
 
 
@@ -93,21 +104,18 @@ class Project:
         path.parent.mkdir(exist_ok=True)
         path.write_text(yaml.safe_dump(content, sort_keys=False), encoding="utf-8")
 
-    def start(self, *arguments, figures=False, plain=False):
-        """Begin `cmbmerge run`, or `snakemake` if `plain`, as the leader of a process group."""
+    def run(self, *arguments, fails=False, figures=False, plain=False, killed_in_write=None):
+        """`cmbmerge run`, or `snakemake` if `plain`. It must succeed, unless `fails` says else."""
+        before = self._logs()
         arguments = [*map(str, arguments), "--cores", "1", "--scheduler", "greedy"]
         context = multiprocessing.get_context("forkserver")
         context.set_forkserver_preload(_PRELOADED)
-        process = context.Process(target=_child, args=(self.folder, arguments, figures, plain))
+        options = (self.folder, arguments, figures, plain, killed_in_write)
+        process = context.Process(target=_child, args=options)
         process.start()
-        return process
-
-    def run(self, *arguments, fails=False, **options):
-        before = self._logs()
-        process = self.start(*arguments, **options)
         process.join()
         text = (self.folder / "terminal.txt").read_text(encoding="utf-8")
-        assert bool(process.exitcode) == fails, text[-6000:]
+        assert fails in (None, bool(process.exitcode)), text[-6000:]
         assert "Traceback" not in text and "fault in cmbmerge" not in text, text[-6000:]
         return Run(process.exitcode, text, {name for name, _ in self._logs() - before})
 

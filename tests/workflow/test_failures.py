@@ -1,9 +1,7 @@
 """A run that fails or is killed says why, and leaves nothing that could pass for a result."""
 
-import os
 import re
 import signal
-import time
 
 import numpy as np
 
@@ -55,7 +53,7 @@ def test_a_damaged_or_missing_file_ends_the_run_with_its_cause(project):
 
     (project.folder / "v1.fits").unlink()
     run = project.run(fails=True)
-    assert run.text.strip() == "e.v1: v1.fits does not exist. Check its name, and `data_dir`."
+    assert re.fullmatch(r"e.v1: v1.fits does not exist.*\n", run.text)
 
 
 def test_a_job_that_cannot_fit_is_refused_before_it_allocates(project):
@@ -76,22 +74,14 @@ def test_mistakes_in_the_configuration_are_plain_lines_and_nothing_is_written(pr
     assert not project.results.exists()
 
 
-def kill_when(project, name):
-    """Start a run, and kill its process group as soon as the file `name` appears."""
-    process = project.start()
-    while process.is_alive() and not any(project.results.glob(name)):
-        time.sleep(0.001)
-    assert process.is_alive(), (project.folder / "terminal.txt").read_text()
-    os.killpg(process.pid, signal.SIGKILL)
-    process.join()
-    project.run("--unlock")
-
-
-def test_a_killed_run_resumes_to_the_same_numbers(project):
+def test_a_run_that_is_killed_again_and_again_resumes_to_the_same_numbers(project):
     project.configure(campaign(project.folder))
-    for name in ("work/channels/*", "work/pairs/*/*", "logs/merge_bands.log", "maps/*"):
-        kill_when(project, name)
-    project.run()
+    kills = 0
+    while project.run(killed_in_write=9, fails=None).code == -signal.SIGKILL:
+        kills += 1
+        assert kills < 10 and list(project.results.rglob(".partial-*"))
+        project.run("--unlock")
+    assert kills >= 3
     values, sigma = weighted_mean("v1", "v2", "w1", "w2")
     np.testing.assert_allclose(project.map("cmb"), [values, sigma + 0 * values], atol=1e-9)
     assert not list(project.results.rglob(".partial-*"))

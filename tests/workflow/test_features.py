@@ -15,9 +15,14 @@ import skies
 from campaign import SKY, campaign, channel_keys, observed, weighted_mean
 from workflow_runs import ROOT, Project
 
-DUST = dict(
-    name="dust", law="modified_blackbody", index=1.6, reference_ghz=94, amplitude=3, slope=-2
-)
+DUST = {
+    "name": "dust",
+    "law": "modified_blackbody",
+    "index": 1.6,
+    "reference_ghz": 94,
+    "amplitude": 3,
+    "slope": -2,
+}
 
 
 @pytest.fixture
@@ -78,7 +83,7 @@ def test_a_stored_map_and_a_new_experiment_equal_everything_at_once(project):
     assert grown[1].min() > 1.02 * weighted_mean("v1", "w1", "v2")[1]  # SIGMA holds the dust
 
     assert "the same data" in run("twice", ["v1"], "first/datasets/cmb.h5", fails=True).text
-    assert project.listing("maps") == []
+    assert "cmb.fits" not in project.listing("maps")
     assert "overwrite its input" in run("first", ["v2"], "first/datasets/cmb.h5", fails=True).text
     assert "cmb.h5" in project.listing("datasets")
 

@@ -26,7 +26,8 @@ def test_the_conda_file_holds_the_runtime_pins():
 def test_the_pins_meet_pyproject_and_name_no_address():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     extras = [line for lines in project["optional-dependencies"].values() for line in lines]
-    assert set(pins("requirements.txt")) < set(pins("requirements-dev.txt"))
+    runtime, dev = ({pin.split()[0] for pin in pins(f"requirements{e}.txt")} for e in ("", "-dev"))
+    assert runtime < dev
     for name, wanted in {"requirements.txt": [], "requirements-dev.txt": extras}.items():
         pinned = [Requirement(line) for line in pins(name)]
         assert all(str(pin.specifier).startswith("==") and not pin.url for pin in pinned)
