@@ -123,7 +123,7 @@ def test_foregrounds_are_the_noise_of_foregneq1(rng):
             for i, a in enumerate(channels)
         ]
     )
-    sky = combine(channels, foregrounds=[part], lmax=24).map
+    sky = combine(channels, foregrounds=[part], spectrum=CL, lmax=24).map
     assert_map(sky, *minimum_variance(response, noise, data))
     assert_close(sky.weighted_residual, np.linalg.solve(noise, data - response @ sky.values))
 
@@ -147,13 +147,13 @@ def test_sky_outside_the_map_joins_the_noise(rng):
     rest = yy - m @ yx.T - yx @ m.T + m @ xx @ m.T
     noise = linalg.block_diag(a.noise.dense(), b.noise.dense() + rest)
     expected = minimum_variance(np.vstack([np.eye(M), m]), noise, np.concatenate([a.data, b.data]))
-    assert_map(combine([a, b], lmax=24).map, *expected)
+    assert_map(combine([a, b], spectrum=CL, lmax=24).map, *expected)
 
 
 @pytest.mark.parametrize("beyond", [True, False])
 def test_the_wiener_map_is_the_posterior_mean(rng, beyond):
     channels = different_beams(rng) if beyond else [measured(name, rng, None) for name in "ab"]
-    wiener = combine(channels, lmax=24).wiener
+    wiener = combine(channels, spectrum=CL, lmax=24).wiener
     assert wiener.response.size == (192 if beyond else M)
     total = np.block(
         [[literal.signal(p.response, q.response, CL) for q in channels] for p in channels]
@@ -168,7 +168,7 @@ def test_unmeasured_modes_carry_the_skys_variance_and_unmeasured_pixels_are_left
     matrix = np.eye(M)[2:]
     matrix[0, :3] = 1  # three pixels are seen only as their sum
     matrix[1:] -= np.roll(matrix[1:], 1, axis=0)  # and the others only as differences
-    dataset = combine([measured("a", rng, matrix)], lmax=24)
+    dataset = combine([measured("a", rng, matrix)], spectrum=CL, lmax=24)
     assert np.array_equal(dataset.map.response.pixels.cells, PIXELS.cells[3:])
     channel = dataset.channels[0]
     values, covariance = minimum_variance(*stacked([channel]))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from campaigns import BOTH, FOREGROUNDS, LMAX, A, B, campaign, channel, observed
+from campaigns import BOTH, FOREGROUNDS, SKY, A, B, campaign, channel, observed
 from cmbmerge import store
 from cmbmerge.combination import combine
 from cmbmerge.errors import InputError
@@ -27,8 +27,8 @@ def test_by_band_and_then_merged_is_the_one_step_solution(coefficient, tmp_path)
         correlations=across,
     ).channels
     for band, members in (("k", channels[:2]), ("w", channels[2:])):
-        store.save(combine(members, name=band, lmax=LMAX), tmp_path / f"{band}.h5")
-    options = {"foregrounds": FOREGROUNDS, "correlations": across, "lmax": LMAX}
+        store.save(combine(members, name=band, **SKY), tmp_path / f"{band}.h5")
+    options = {"foregrounds": FOREGROUNDS, "correlations": across, **SKY}
     merged = combine([store.load(tmp_path / f"{band}.h5") for band in "wk"], **options).map
     direct = combine(channels, **options).map
     assert_close(merged.values, direct.values)
@@ -39,9 +39,9 @@ def test_the_map_and_its_covariance_alone_are_lossless_for_data_on_its_pixels():
     first, second, third = observed(
         [channel("a", 600, 10, A), channel("b", 1400, 2, nside=4), channel("c", 600, 7, A)]
     ).channels
-    as_data = combine([first, second], lmax=LMAX).as_channel()
+    as_data = combine([first, second], **SKY).as_channel()
     grown, direct = (
-        combine(parts, lmax=LMAX).map for parts in ([as_data, third], [first, second, third])
+        combine(parts, **SKY).map for parts in ([as_data, third], [first, second, third])
     )
     assert np.abs((grown.values - direct.values) / direct.sigma).max() < 1e-4
     assert_close(grown.covariance, direct.covariance, 1e-5)

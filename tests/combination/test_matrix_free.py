@@ -51,15 +51,15 @@ def test_every_operator_passes_the_adjoint_test(name, edges, rng):
     assert u @ inverse(u) > 0
 
 
-@pytest.mark.parametrize("name", ["partial", "smoothed", "shared noise", "foregrounds"])
-def test_simulated_sigma_is_within_five_percent(name):
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [("partial", 100), ("smoothed", None), ("shared noise", 10), ("foregrounds", 20)],
+)
+def test_simulated_sigma_is_within_five_percent(name, count):
     dataset, settings = campaign(name)
     dense = combine([dataset], solver="dense", edges="local", **settings).map
-    sky = combine([dataset], solver="matrix_free", edges="local", **settings).map
+    sky = combine([dataset], solver="matrix_free", edges="local", simulations=count, **settings).map
     error = np.sqrt(np.mean((sky.sigma / dense.sigma - 1) ** 2))
-    print(
-        name, error, sky.details["sigma_relative_error"], np.abs(sky.sigma / dense.sigma - 1).max()
-    )
     assert error < 0.05
     assert sky.details["sigma_relative_error"] == pytest.approx(error, abs=0.02)
 
@@ -97,7 +97,7 @@ def test_the_result_depends_on_no_unit_thread_count_or_channel_order(solver, mon
         ),
         foregrounds=tuple(replace(f, amplitude=f.amplitude * 1e-6) for f in dataset.foregrounds),
     )
-    actual = solve(kelvin, spectrum=Settings().spectrum * 1e-12, **settings).values
+    actual = solve(kelvin, **settings | {"spectrum": settings["spectrum"] * 1e-12}).values
     assert_close(actual * 1e6, expected, 1e-7)
 
 
@@ -110,7 +110,7 @@ def test_a_satellite_restores_the_scales_that_a_ground_map_lost():
 
 def test_a_solve_that_does_not_converge_says_so():
     dataset, settings = campaign("foregrounds")
-    with pytest.raises(ConvergenceError, match="did not converge.* after 2 iterations"):
+    with pytest.raises(ConvergenceError, match=r"did not converge.* after 2 iterations"):
         solve(dataset, solver="matrix_free", max_iterations=2, **settings)
 
 

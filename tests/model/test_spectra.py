@@ -20,6 +20,14 @@ def test_the_default_band_limit_leaves_out_a_negligible_variance():
     assert 1e-5 < terms[lmax + 1 :].sum() / terms.sum() <= 1e-4
 
 
+def test_a_low_lmax_is_raised_where_the_sky_above_it_does_not_cancel(caplog):
+    deep, shallow = (blank_channel("a", 32, 20, sigma) for sigma in (4, 400))
+    assert len(band_limit(lcdm_spectrum(), [deep], 64)) == 65
+    assert len(band_limit(lcdm_spectrum(), [shallow], 64, cancels=False)) == 65
+    assert len(band_limit(lcdm_spectrum(), [deep], 64, cancels=False)) > 300
+    assert "the sky above `lmax: 64`" in caplog.text
+
+
 def test_a_short_table_is_refused_or_warned_of(caplog):
     channel = blank_channel("a", 16, 100, 50)
     with pytest.raises(InputError, match="spectrum ends at l = 19"):

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from scipy.special import chdtri
+
 from cmbmerge.combination import simulated_errors
 from cmbmerge.combination.averaging import average
 from cmbmerge.combination.correction import Correction
@@ -70,7 +72,18 @@ def unbiased_map(problem: Problem) -> SkyMap:
         sky = Correction(problem).iterative()
     else:
         sky = least_squares(problem) if problem.edges == "predict" else Correction(problem).dense()
+    _check_fit(problem, sky.details["chi2"], sky.details["dof"])
     return replace(sky, details=details | {"channels": names} | sky.details)
+
+
+def _check_fit(problem: Problem, chi2: float, dof: int) -> None:
+    """Warn if the channels differ far more than their noise allows."""
+    if dof > 0 and chi2 > max(1.2 * dof, chdtri(dof, 1e-6)) and not problem.dataset.foregrounds:
+        log.warning(
+            "%s: the channels fit one map with chi-square %.0f for %d degrees of freedom, so SIGMA "
+            "understates its errors. Check their noise, beams and foregrounds.",
+            *(problem.dataset.name, chi2, dof),
+        )
 
 
 def simulate_errors(

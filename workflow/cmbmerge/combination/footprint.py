@@ -42,7 +42,7 @@ def target_response(channels: Sequence[Channel], target: Target) -> Response:
     for channel in channels:
         outside = np.mean(response.pixels.rows_at(channel.pixels.sample()) < 0)
         if outside > 0.2 and channel not in sources:
-            log.warning(
+            log.info(
                 "%.0f%% of %s lies where no channel resolves the map's pixels and beam, and is "
                 "UNSEEN in it. The data set keeps it; `target: {channel: %s}` would map it.",
                 *(100 * outside, channel.name, channel.name),

@@ -106,7 +106,7 @@ class Problem:
     def cl(self) -> Vector:
         """The spectrum, up to the job's band limit."""
         spectrum, lmax = self.settings.spectrum, self.settings.lmax
-        cl = band_limit(spectrum, self.channels, lmax)
+        cl = band_limit(spectrum, self.channels, lmax, cancels=all(self.direct))
         if lmax is not None:
             return cl
         limits = [len(cl) - 1]

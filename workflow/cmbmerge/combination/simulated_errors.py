@@ -35,10 +35,10 @@ class ErrorSample:
 
 
 def simulation_count(problem: Problem) -> int:
-    """As set; else enough for a million simulated pixels, and from 2 to 200."""
+    """As set; else enough for a million simulated pixels, and from 2 to 400."""
     if problem.settings.simulations is not None:
         return problem.settings.simulations
-    return 2 * int(np.clip(np.ceil(5e5 / problem.target.size), 1, 100))
+    return 2 * int(np.clip(np.ceil(5e5 / problem.target.size), 1, 200))
 
 
 def simulate(problem: Problem, job: int, jobs: int) -> ErrorSample:
@@ -104,15 +104,21 @@ def _shrunk_ratio(labels: Index | None, even: Vector, odd: Vector) -> tuple[Vect
         counts = np.maximum(np.bincount(labels), 1e-9)
         even, odd = (np.bincount(labels, half) / counts for half in (even, odd))
     share, mean = np.broadcast_to(counts, even.shape), (even + odd) / 2
-    # Sampling errors are in proportion to the true ratio; without that, outliers would set them.
-    size = np.maximum(mean, 1) ** 2
-    real = max(float(np.average((even - 1) * (odd - 1), weights=share)), 0.0)
+    # Logarithms suit ratios of any size, but are biased unless the ratios are well measured.
+    precise = np.average(((even - odd) / (2 * mean + 1e-30)) ** 2, weights=share) < 0.03
+    even, odd, mean = (np.log(x + 1e-30) if precise else x - 1 for x in (even, odd, mean))
+    real = max(float(np.average(even * odd, weights=share)), 0.0)
     noise = np.sum(share * (even - odd) ** 2 / 4) / np.count_nonzero(share > 0.5) / counts
     trust = real / (real + noise + 1e-300)
-    factor = np.maximum(1 + trust * (mean - 1), 0.05)
-    added = float(np.average(trust**2 * noise / size, weights=share))
-    left = float(np.average((1 - trust) ** 2 * real / size, weights=share))
-    return (factor if labels is None else factor[labels]), added, left
+    factor = (
+        np.exp(trust * (mean + np.minimum(noise, 1) / 2))
+        if precise
+        else np.maximum(1 + trust * mean, 0.05)
+    )
+    added = float(np.average(np.broadcast_to(trust**2 * noise, share.shape), weights=share))
+    left = float(np.average(np.broadcast_to((1 - trust) ** 2 * real, share.shape), weights=share))
+    size = 1 if precise else 1 + real
+    return (factor if labels is None else factor[labels]), added / size, left / size
 
 
 def _edge_classes(problem: Problem) -> Index:

@@ -18,7 +18,7 @@ from cmbmerge.solvers.contrasts import Contrasts
 from cmbmerge.solvers.covariance import Covariance
 
 _LARGEST_EXTENSION = 1_000_000  # pixels of a Wiener map that reaches beyond the unbiased one
-_TOLERANCE = 1e-3
+_TOLERANCE = 1e-4
 
 
 def wiener_map(problem: Problem, sky: SkyMap) -> SkyMap:

@@ -148,6 +148,9 @@ def isotropic_covariance(first: Matrix, second: Matrix, cl: Vector) -> Matrix:
     reach = sum(np.linalg.norm(v - first[0], axis=1).max() for v in (first, second))
     widest = min(2 * np.arcsin(min(reach / 2, 1.0)) + 1e-6, np.pi)
     pieces = int(np.clip(np.ceil(widest * _effective_degree(cl) * 500), 16, 2**18))
+    if result.size < pieces / 4:
+        chords = cdist(first, second).ravel()
+        return correlation(cl, 2 * np.arcsin(np.minimum(chords / 2, 1))).reshape(result.shape)
     values, step = correlation(cl, np.linspace(0, widest, pieces + 1)), widest / pieces
     c3, c2, c1, c0 = CubicSpline(np.arange(pieces + 1), values, bc_type=((1, 0), "not-a-knot")).c
     height = max(1, 2**16 // len(second))  # a block that stays in the cache

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from cmbmerge.arrays import AnyMatrix, Index, Mask, Matrix
+from cmbmerge.errors import InputError
 from cmbmerge.model.response import Response
 
 
@@ -17,6 +18,10 @@ class Offsets:
 
     multipoles: tuple[int, ...] = ()
     templates: AnyMatrix | None = None
+
+    def __post_init__(self) -> None:
+        if not set(self.multipoles) <= {0, 1}:
+            raise InputError(f"Offsets can be the multipoles 0 and 1, not {self.multipoles}.")
 
     def columns(self, response: Response) -> Matrix:
         """All patterns as columns, (data, k). They need not be independent."""

@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 LCDM_TABLE = Path(__file__).with_name("lcdm_spectrum.txt")
 _HIGHEST = 16_384
 _REFUSED_SHARE = 0.01  # of the signal's variance, that may lie past the end of a table
+_OMITTED_SHARE = 0.1  # of the noise variance, that the sky above a stated lmax may have
 
 
 @cache
@@ -37,33 +38,56 @@ def _variance_above(cl: Vector, response: Response) -> Vector:
     return np.append(np.cumsum(terms[:0:-1])[::-1], 0)
 
 
+def _typical_variance(channel: Channel) -> float:
+    return float(np.median(channel.noise.diagonal()[:: max(1, channel.size // 10_000)]))
+
+
 def needed_lmax(cl: Vector, channel: Channel) -> int:
     """The l above which the signal is too weak for a test on all of the channel's data to see.
 
     The variance left out is below 1e-4 of the signal's, and below 0.1 / sqrt(n) of the noise's.
-    A response that resolves fewer modes than that with no smoothing at all (a matrix on pixels
-    without a beam or window) has its sky defined by those pixels, and stops at 4 nside.
+    A response with neither beam nor pixel window has its sky defined by its pixels, and stops
+    at 4 nside.
     """
     response = channel.response
     above = _variance_above(cl, response)
-    noise = np.median(channel.noise.diagonal()[:: max(1, channel.size // 10_000)])
-    allowed = min(1e-4 * above[0], 0.1 * noise / np.sqrt(channel.size))
+    allowed = min(1e-4 * above[0], 0.1 * _typical_variance(channel) / np.sqrt(channel.size))
     lmax = max(2, int(np.argmax(above <= max(allowed, 1e-10 * above[0]))))
     if response.pixels.area and not response.pixel_window and response.beam.width_arcmin == 0:
         return min(lmax, round(4 * np.sqrt(np.pi / 3 / response.pixels.area)))
     return lmax
 
 
-def band_limit(cl: Vector, channels: Sequence[Channel], lmax: int | None = None) -> Vector:
+def _safe_lmax(cl: Vector, channels: Sequence[Channel], lmax: int) -> int:
+    """`lmax`, unless the sky above it is too strong in some channel to pass for noise."""
+    safe = lmax
+    for channel in channels:
+        above = _variance_above(cl, channel.response)
+        need = min(needed_lmax(cl, channel), len(cl) - 1)
+        if above[min(lmax, need)] - above[need] > _OMITTED_SHARE * _typical_variance(channel):
+            safe = max(safe, need)
+    if safe > lmax:
+        log.warning(
+            "%s: the sky above `lmax: %d` is not small beside the noise, and does not cancel "
+            "between different responses, so l up to %d is used.",
+            *(", ".join(channel.name for channel in channels), lmax, safe),
+        )
+    return safe
+
+
+def band_limit(
+    cl: Vector, channels: Sequence[Channel], lmax: int | None = None, *, cancels: bool = True
+) -> Vector:
     """`cl` up to `lmax`, which by default is what the channels' beams and pixels need.
 
+    Unless the sky `cancels` between the channels, an `lmax` that would falsify the errors is raised.
     A spectrum or beam table that ends too early is warned of, or refused if more than 1% of
     the signal's variance lies past its end.
     """
     if len(cl) < 3 or not np.all(np.isfinite(cl) & (cl >= 0)) or not cl.any():
         raise InputError("The spectrum needs finite C_l >= 0 from l = 0 to at least l = 2.")
     needs = [needed_lmax(cl, channel) for channel in channels]
-    limit = max(needs) if lmax is None else lmax
+    limit = max(needs) if lmax is None else lmax if cancels else _safe_lmax(cl, channels, lmax)
     for channel, need in zip(channels, needs, strict=True):
         above = _variance_above(cl, channel.response)
         for what, table in (("spectrum", cl), ("beam table", channel.response.beam.table)):

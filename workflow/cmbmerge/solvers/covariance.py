@@ -8,7 +8,7 @@ from functools import cached_property
 from itertools import combinations, combinations_with_replacement, pairwise
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from cmbmerge.arrays import Alm, AnyMatrix, Matrix, Vector
 from cmbmerge.errors import InputError
@@ -163,7 +163,8 @@ class Covariance:
                 self.channels[a].noise.add_to(block)
                 continue
             if (a, b) in self.cross_noise:
-                block += self.cross_noise[a, b]
+                shared = self.cross_noise[a, b]
+                block += shared.toarray() if sparse.issparse(shared) else shared
             matrix[self.slices[b], self.slices[a]] = block.T
         return matrix
 

@@ -17,7 +17,7 @@ from scipy import linalg
 from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.model.response import Response, signal_covariance
 
-_NEGLIGIBLE = 1e-10  # of the sky's variance; a mode of the map with less is taken as empty
+_NEGLIGIBLE = 1e-7  # of the sky's variance; a mode of the map with less is taken as empty
 
 
 def with_low_multipoles(cl: Vector) -> Vector:
@@ -93,17 +93,27 @@ def low_multipoles(response: Response) -> Matrix:
 
 
 def _regular_root(target: Response, cl: Vector) -> Matrix:
-    for floor in _NEGLIGIBLE * np.array([1, 1e2, 1e4]):
+    """The Cholesky factor of S_xx, with a white floor if a beam has emptied some of its modes."""
+    for floor in (0, _NEGLIGIBLE):
         covariance = signal_covariance(target, target, cl).T
-        covariance[np.diag_indices_from(covariance)] *= 1 + floor
+        variance = covariance.diagonal().max()
+        covariance[np.diag_indices_from(covariance)] += floor * variance
         root, failed = linalg.lapack.dpotrf(covariance, lower=True, overwrite_a=True)
-        if not failed:
+        if not failed and (floor or _least_variance(root) > _NEGLIGIBLE * variance):
             return root
     raise linalg.LinAlgError("the signal covariance is not positive semi-definite")
 
 
+def _least_variance(root: Matrix) -> float:
+    """About the least eigenvalue of L L', by two steps of inverse iteration."""
+    vector = np.random.default_rng(0).standard_normal(len(root))
+    for _ in range(2):
+        vector = linalg.cho_solve((root, True), vector / np.linalg.norm(vector), check_finite=False)
+    return float(1 / np.linalg.norm(vector))
+
+
 def _pivoted_root(covariance: Matrix) -> tuple[Matrix, Vector]:
     """L of least width with L L' = S, and the rows of L that form a triangle."""
-    floor = 100 * _NEGLIGIBLE * covariance.diagonal().max()
+    floor = _NEGLIGIBLE * covariance.diagonal().max()
     factor, order, rank, _ = linalg.lapack.dpstrf(covariance.T, floor, True, overwrite_a=True)
     return np.tril(factor[:, :rank])[np.argsort(order)], order[:rank] - 1

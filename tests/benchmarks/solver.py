@@ -1,0 +1,121 @@
+"""Benchmarks of the combination: python tests/benchmarks/solver.py NAME [NSIDE]."""
+
+import json
+import resource
+import sys
+import time
+from collections import Counter
+from contextlib import contextmanager
+
+import ducc0
+import numpy as np
+from scipy.linalg import blas, lapack
+from workloads import blank_channel, observed, six_bands
+
+from cmbmerge.combination import Settings, estimate
+from cmbmerge.combination.correction import Correction
+from cmbmerge.combination.estimation import unbiased_map
+from cmbmerge.combination.local_errors import local_variance
+from cmbmerge.combination.problem import Problem
+from cmbmerge.model.pixels import HealpixPixels
+from cmbmerge.model.spectra import lcdm_spectrum
+
+
+def band_limited(nside, **settings):
+    return Settings(spectrum=lcdm_spectrum()[: 2 * nside + 1], lmax=2 * nside, **settings)
+
+
+def matrix_free(dataset, nside, **settings):
+    return Problem(dataset, band_limited(nside, solver="matrix_free", edges="local", **settings))
+
+
+@contextmanager
+def timing_transforms():
+    """Count the seconds spent inside ducc0's transforms."""
+    spent, originals = Counter(), {}
+
+    def timed(name):
+        def call(**arguments):
+            start = time.perf_counter()
+            result = originals[name](**arguments)
+            spent["seconds"] += time.perf_counter() - start
+            return result
+
+        return call
+
+    for name in ("synthesis", "adjoint_synthesis"):
+        originals[name] = getattr(ducc0.sht, name)
+        setattr(ducc0.sht, name, timed(name))
+    yield spent
+    for name, original in originals.items():
+        setattr(ducc0.sht, name, original)
+
+
+def peak_gb():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+
+
+def whole_sky(nside):
+    """Six bands and three components to 1e-8, set-up included."""
+    before = peak_gb()
+    problem = matrix_free(six_bands(nside), nside, tolerance=1e-8)
+    problem.cl  # noqa: B018 (the pixel window is computed once for each process)
+    with timing_transforms() as spent:
+        start = time.perf_counter()
+        sky = unbiased_map(problem)
+        seconds = time.perf_counter() - start
+    return {
+        "iterations": sky.details["iterations"],
+        "seconds": seconds,
+        "share_in_transforms": spent["seconds"] / seconds,
+        "peak_gb": peak_gb(),
+        "own_gb": peak_gb() - before,
+    }
+
+
+def cut_sky(nside):
+    """The same with 20% cut: iterations until the map is within 1% of its error, rms."""
+    problem, start = matrix_free(six_bands(nside, cut=0.2), nside), time.perf_counter()
+    correction, data, iterates = Correction(problem), problem.covariance.data(), []
+    final = correction.apply(data, 1e-5, watch=lambda x: iterates.append(x.copy()))
+    seconds, sigma = time.perf_counter() - start, np.sqrt(local_variance(problem))
+
+    def close(iterate):
+        return np.mean(((correction.map_of(data, iterate)[0] - final.values) / sigma) ** 2) < 1e-4
+
+    low, high = 0, len(iterates)
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if close(iterates[middle - 1]) else (middle, high)
+    return {"iterations": high, "to_1e-5": final.iterations, "seconds": seconds}
+
+
+def dense(nside):
+    """Two whole-sky maps with different beams, against the calls that such a solve needs.
+
+    Those are the Cholesky factors of S_xx, of the second map's noise, of the Fisher matrix and
+    of the Wiener filter; three triangular solves; two rank updates; and one inversion.
+    """
+    pixels = HealpixPixels(nside=nside, frame="galactic")
+    channels = [blank_channel("sharp", pixels, 1.5, 20), blank_channel("wide", pixels, 2.5, 5)]
+    dataset, start = observed(channels, 4 * nside), time.perf_counter()
+    estimate(dataset, Settings(solver="dense"))
+    seconds, peak = time.perf_counter() - start, peak_gb()
+
+    other = np.asfortranarray(np.random.default_rng(0).standard_normal((pixels.size,) * 2))
+    square, calls = np.eye(pixels.size, order="F") * pixels.size, 0.0
+    for count, call in (
+        (2, lambda: blas.dsyrk(1, other, 1, square, lower=1, overwrite_c=True)),
+        (4, lambda: lapack.dpotrf(square, lower=True, overwrite_a=True)),
+        (3, lambda: blas.dtrsm(1, square, other, lower=True, overwrite_b=True)),
+        (1, lambda: lapack.dpotri(square, lower=True, overwrite_c=True)),
+    ):
+        start = time.perf_counter()
+        call()
+        calls += count * (time.perf_counter() - start)
+    return {"seconds": seconds, "lapack_seconds": calls, "ratio": seconds / calls, "peak_gb": peak}
+
+
+if __name__ == "__main__":
+    benchmark = {"whole_sky": whole_sky, "cut_sky": cut_sky, "dense": dense}[sys.argv[1]]
+    print(json.dumps(benchmark(int(sys.argv[2]))))
