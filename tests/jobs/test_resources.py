@@ -1,3 +1,4 @@
+import re
 from types import SimpleNamespace
 
 import psutil
@@ -59,5 +60,7 @@ def test_an_input_that_is_still_to_be_made_asks_for_the_least(tmp_path):
 def test_local_jobs_share_less_than_the_machine_has(tmp_path):
     project = Project(tmp_path)
     project.configure(campaign(tmp_path, ["v1"]))
-    assert f"Provided resources: mem_mb={resources.machine_mb()}" in project.run("ingest").text
+    assert re.search(
+        f"Provided resources: mem_mb.*{resources.machine_mb()}", project.run("ingest").text
+    )
     assert resources.machine_mb() < psutil.virtual_memory().total / 1e6

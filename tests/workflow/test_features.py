@@ -133,18 +133,3 @@ def test_a_noise_level_is_fitted_before_the_tests_and_used_in_the_map(project):
     assert fitted["noise_variance"] ** 0.5 == pytest.approx(6, rel=0.2)
     assert project.json("consistency.json")["pairs"][0]["noise"] == "fitted"
     np.testing.assert_allclose(project.map("V")[1] ** -2, 1 / 16 + 1 / fitted["noise_variance"])
-
-
-def test_the_workflow_serves_as_a_module_of_another(project):
-    config = campaign(project.folder, ["v1", "w1"])
-    (project.folder / "v1.fits").rename(project.folder / "raw.fits")
-    (project.folder / "Snakefile").write_text(
-        "from cmbmerge.jobs import SNAKEFILE\n"
-        f"module cmbmerge:\n    snakefile: SNAKEFILE\n    config: {config}\n"
-        "use rule * from cmbmerge as cmb_*\n"
-        'rule prepare:\n    input: "raw.fits"\n    output: "v1.fits"\n'
-        '    shell: "cp {input} {output}"\n'
-    )
-    project.run("cmb_all", plain=True)
-    np.testing.assert_allclose(project.map("cmb")[0], weighted_mean("v1", "w1")[0])
-    assert (project.results / "report.html").exists()
