@@ -1,4 +1,4 @@
-"""The figures of Tegmark (1999), each with its caption and its numbers."""
+# The figures of Tegmark (1999), each with its caption and its numbers.
 
 from cmbmerge.paper import catalogue
 
