@@ -14,7 +14,7 @@ experiments:
     nside: 8
     beam: {fwhm_arcmin: 720}
     cuts: {min_abs_latitude_deg: 15}
-    offsets: [monopole, dipole]
+    offsets: [monopole]
     channels:
       30: {frequency_ghz: 30, simulate: {sigma: 6, depth_ratio: 2, offset: 150}}
       90: {frequency_ghz: 90, simulate: {sigma: 5, depth_ratio: 2, offset: -80}}
@@ -40,5 +40,9 @@ experiments:
       # The fault: this channel reads 30% high. It is tested, but kept out of the maps.
       # Remove `combine: false` and the run stops; add `gain: 1.3` and it passes.
       90b: {frequency_ghz: 90, simulate: {sigma: 5, gain: 1.3}, combine: false}
+
+# Maps of all the sky that was seen, at the satellite's resolution. Without `target` they are as
+# sharp as the sharpest channel, and cover only the patches.
+target: {nside: 8, fwhm_arcmin: 720}
 
 foregrounds: auto

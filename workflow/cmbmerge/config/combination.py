@@ -31,5 +31,5 @@ class CombinationSettings(Section):
     )
     simulations: Annotated[Count, Field(ge=2, le=100_000)] | None = None
     simulation_jobs: Annotated[Count, Field(le=1000)] = 2
-    tolerance: Annotated[Positive, Field(lt=1)] = 1e-6
-    max_iterations: Count = 500
+    tolerance: Annotated[Positive, Field(lt=1)] = 1e-5
+    max_iterations: Count = 2000

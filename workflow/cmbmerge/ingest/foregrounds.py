@@ -108,11 +108,12 @@ def _template(source: MapSource) -> tuple[Vector, HealpixPixels]:
 def save_foregrounds(foregrounds: Sequence[Foreground], path: str | Path) -> None:
     """Write YAML to paste into a configuration. Tables and templates go to files beside it."""
     stem = Path(path).resolve().with_suffix("")
-    listed = [_keys(part, f"{stem}_{part.name}") for part in foregrounds]
+    templates: dict[str, Profile] = {}
+    listed = [_keys(part, f"{stem}_{part.name}", templates) for part in foregrounds]
     write_yaml({"foregrounds": listed or "none"}, path)
 
 
-def _keys(part: Foreground, stem: str) -> dict[str, Any]:
+def _keys(part: Foreground, stem: str, templates: dict[str, Profile]) -> dict[str, Any]:
     emission, profile = part.emission, part.profile
     pivot = 1.0 if part.shape is None else part.shape[PIVOT]
     numbers = {
@@ -134,11 +135,21 @@ def _keys(part: Foreground, stem: str) -> dict[str, Any]:
     if part.shape is not None:
         file = _write_table(f"{stem}_spectrum.txt", "l cl", np.arange(len(part.shape)), part.shape)
         keys["spatial_spectrum"] = {"file": file, "kind": "cl"}
-    if profile is not None and profile.template is not None and profile.pixels is not None:
-        keys["template"] = f"{stem}_template.fits"
-        sky = SkyMap(response=Response(pixels=profile.pixels), values=profile.template)
-        write_map(sky, keys["template"], provenance={"holds": "a relative amplitude, no unit"})
+    if profile is not None and profile.template is not None:
+        keys["template"] = _write_template(f"{stem}_template.fits", profile, templates)
     return keys
+
+
+def _write_template(path: str, profile: Profile, written: dict[str, Profile]) -> str:
+    """The path of the template's file. Components that share a template share the file."""
+    assert profile.template is not None and profile.pixels is not None
+    bare = Profile(template=profile.template, pixels=profile.pixels)
+    if earlier := next((name for name, other in written.items() if other.same(bare)), None):
+        return earlier
+    sky = SkyMap(response=Response(pixels=profile.pixels), values=profile.template)
+    write_map(sky, path, provenance={"holds": "a relative amplitude, with no unit"})
+    written[path] = bare
+    return path
 
 
 def _write_table(path: str, header: str, first: Vector, second: Vector) -> str:
