@@ -52,6 +52,8 @@ def fit_foregrounds(
     centres of their priors. `cl` serves only to judge how well the CMB cancels.
     """
     channels, free = dataset.channels, free or {}
+    if stray := free.keys() - {part.name for part in components or ()}:
+        raise InputError(f"free: no component is named {min(stray)!r}. Give it in `components`.")
     if components is not None and not any(free.values()):
         return Fit(foregrounds=tuple(components), channels=channels)
     if components is None and band_count(channels) < 2:

@@ -111,7 +111,9 @@ class Likelihood:
             for term, part in zip(terms, point.parts, strict=True)
             if name == term.name or name in term.needs
         ]
-        return self._whitened([sum(c) / _STEP for c in zip(*changes, strict=True)], point)
+        return self._whitened(
+            [np.sum(c, axis=0) / _STEP for c in zip(*changes, strict=True)], point
+        )
 
     def _linearized(self, terms: Sequence[Term], point: _Point) -> tuple[Matrix, Vector]:
         """The Fisher matrix, and the gradient of ln(likelihood)."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from scipy import sparse
@@ -128,13 +129,13 @@ def overlapping(maps: Sequence[Channel]) -> list[list[Channel]]:
     candidates = [row for row in np.unique(covers, axis=0) if row.sum() > 1]
 
     def worth(row: Vector) -> float:
-        bands = band_count([maps[c] for c in np.flatnonzero(row)])
+        bands = band_count(list(compress(maps, row)))
         return float(areas @ covers[:, row].all(axis=1) * (bands - 1 + 0.01 * row.sum()) ** 2)
 
     groups: list[list[Channel]] = []
     used, seen = np.zeros(len(maps), bool), np.zeros(len(areas), bool)
     for row in sorted(candidates, key=worth, reverse=True):
-        members, common = [maps[c] for c in np.flatnonzero(row)], covers[:, row].all(axis=1)
+        members, common = list(compress(maps, row)), covers[:, row].all(axis=1)
         large = areas @ common >= _FEWEST_PIXELS * max(c.pixels.area for c in members)
         if large and ((row & ~used).any() or areas @ (common & ~seen) > 0.5 * (areas @ common)):
             groups.append(members)

@@ -14,6 +14,7 @@ from cmbmerge.fitting.likelihood import Likelihood, Prior, Solution, Term, Value
 from cmbmerge.fitting.powers import Powers
 from cmbmerge.model.foregrounds import Foreground
 
+_SPATIAL = ("amplitude", "slope", "latitude_power")
 _STRAINED = 3.5  # widths of its prior, by which a parameter is beyond belief
 _GUESSED = 0.7  # the share of its prior's width that an unmeasured parameter keeps
 
@@ -68,12 +69,13 @@ class Model:
 
     def strained(self) -> list[str]:
         """The parameters of the spectra that the data have pulled far outside their priors."""
-        return self._where(
-            lambda key, prior, value, error: (
-                key not in ("amplitude", "slope", "latitude_power")
-                and abs(value - prior.mean) > _STRAINED * prior.width
-            )
-        )
+
+        def holds(key: str, prior: Prior, value: float, error: float) -> bool:
+            pull = (prior.mean - value) / prior.width
+            # A spectrum that is the same everywhere is no cause for doubt.
+            return key not in _SPATIAL and (pull if key == "coherence" else abs(pull)) > _STRAINED
+
+        return self._where(holds)
 
     def _where(self, holds: Callable[[str, Prior, float, float], bool]) -> list[str]:
         found, values, errors = [], self.solution.values, self.solution.errors

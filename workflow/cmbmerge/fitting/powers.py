@@ -46,7 +46,9 @@ class Powers:
         self.bins = np.tile(bins, (len(zones), 1)) - [0, 1]
         self.observed = np.concatenate([self._observe(weight) for weight in self._weights])
         shares = [4 * np.pi / np.sum(areas * weight**4) for weight in self._weights]
-        self.modes = np.outer(shares, inside @ (2 * ell + 1)).ravel()
+        red = (ell + 1.0) ** -2  # in a wide bin, the largest scales have most of the power
+        modes = (inside @ ((2 * ell + 1) * red)) ** 2 / (inside @ ((2 * ell + 1) * red**2))
+        self.modes = np.outer(shares, modes).ravel()
         self.correlation = np.array(
             [
                 [
@@ -79,7 +81,7 @@ class Powers:
             row[:] = (part @ part.conj().T).real * mean[first]
         return observed
 
-    def _coupling(self, weight: Vector) -> Matrix:
+    def _coupling(self, zone: int, weight: Vector) -> Matrix:
         """What C_l = 1 at each l adds to each bin, for a field times `weight`: (bins, l)."""
         alm, lmax = self._transform(weight), self.view.lmax
         counts = 2 * np.arange(lmax + 1) + 1
@@ -93,13 +95,24 @@ class Powers:
             )[: lmax + 1]
             for mean in self._mean
         ]
-        # The mean and the gradient were taken out, and with them the scales beyond the zone's.
-        left = np.clip(1 - spectrum / spectrum[0], 0, 1) * (counts > 3)
-        return np.maximum(rows, 0) * counts * left
+        return np.maximum(rows, 0) * counts * self._left(zone, weight)
+
+    def _left(self, zone: int, weight: Vector) -> Vector:
+        """The share of each multipole that taking out a mean and a dipole leaves of a field."""
+        pixels, left = self.view.pixels, np.ones(self.view.lmax + 1)
+        areas = pixels.areas()
+        lmax = min(self.view.lmax, int(40 / np.sqrt(pixels.size * pixels.area)))
+        root = np.sqrt(areas) * np.ones(pixels.size)
+        basis = orthonormal(self.view.offsets[:, :4] * (root * self._weights[zone])[:, None])
+        for column in basis.T:
+            alm = transforms.adjoint(column * root * weight, pixels, pixels.frame, lmax)
+            total = (2 * np.arange(lmax + 1) + 1) / (4 * np.pi) * np.sum(areas * weight**2)
+            left[: lmax + 1] -= harmonics.power(alm, alm) / total
+        return np.maximum(left, 0)
 
     @cached_property
     def _uniform(self) -> Matrix:
-        return np.vstack([self._coupling(weight) for weight in self._weights])
+        return np.vstack([self._coupling(*pair) for pair in enumerate(self._weights)])
 
     def _kernel(self, profile: Profile | None) -> Matrix:
         """The coupling with a profile. A latitude law is taken as constant within a zone."""
@@ -110,7 +123,11 @@ class Powers:
             template = replace(profile, latitude_power=0).on(pixels)
             weights = [weight * template for weight in self._weights]
             shares = [(weight**2 * pixels.areas())[self._sampled] for weight in weights]
-            self._kernels[key] = (profile, np.vstack([self._coupling(w) for w in weights]), shares)
+            self._kernels[key] = (
+                profile,
+                np.vstack([self._coupling(*pair) for pair in enumerate(weights)]),
+                shares,
+            )
         _, kernel, shares = self._kernels[key]
         if not profile.latitude_power:
             return kernel

@@ -114,7 +114,7 @@ def _measures(channel: Channel, lmax: int) -> Vector:
 
 def _bin_edges(sky: float, first: int, last: int) -> Index:
     """Bins of about half an octave within first..last, none so narrow as to have few modes."""
-    edges = [max(first, int(1.5 / np.sqrt(sky)), 2)]
+    edges = [max(first, int(2.4 / np.sqrt(sky)), 2)]
     for edge in [*_EDGES[last > _EDGES * 1.15], last + 1]:
         if edge > 1.1 * edges[-1] and sky * (edge**2 - edges[-1] ** 2) >= _FEWEST_MODES:
             edges.append(edge)

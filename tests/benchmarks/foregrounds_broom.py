@@ -1,0 +1,72 @@
+"""BROOM's pixel and needlet ILCs of one observation: `python foregrounds_broom.py IN.npz OUT.npz`.
+
+This is a program of its own so that BROOM may live in another environment.
+"""
+
+import sys
+import tempfile
+import time
+from pathlib import Path
+from types import SimpleNamespace
+
+import healpy as hp
+import numpy as np
+from broom import Configs, component_separation
+
+
+def methods(nside):
+    """An `ilc_bias` of 0 takes one covariance for the whole sky; a larger one, smaller regions."""
+    peaks = {"coarse": [0, 50, 100, 150], "fine": [0, 20, 45, 75, 110, 150]}
+    runs = {
+        f"pixel, bias {bias}": {"domain": "pixel", "ilc_bias": bias} for bias in (0.0, 0.001, 0.01)
+    }
+    for name, ell in peaks.items():
+        windows = [{"needlet_windows": "cosine"}, {"ell_peaks": [x * nside // 64 for x in ell]}]
+        for bias in (0.0, 0.001, 0.01):
+            runs[f"needlet, {name}, bias {bias}"] = {
+                "domain": "needlet",
+                "ilc_bias": bias,
+                "needlet_config": windows,
+                "adapt_nside": True,
+            }
+    return runs
+
+
+def clean(given, method, mask_path):
+    nside = hp.npix2nside(given["mask"].size)
+    config = Configs(
+        config={
+            "nside": nside,
+            "lmax": 3 * nside - 1,
+            "data_type": "maps",
+            "field_in": "T",
+            "field_out": "T",
+            "fwhm_out": float(given["fwhm_out"]),
+            "instrument": {
+                "frequency": given["frequency_ghz"].tolist(),
+                "fwhm": given["fwhm_arcmin"].tolist(),
+            },
+            "mask_covariance": mask_path,
+            "save_compsep_products": False,
+            "return_compsep_products": True,
+            "compsep": [{"method": "ilc", "save_needlets": False, "save_weights": False, **method}],
+        }
+    )
+    return np.ravel(component_separation(config, SimpleNamespace(total=given["maps"])).total)
+
+
+def main(source, target, *only):
+    given, results = dict(np.load(source)), {}
+    with tempfile.TemporaryDirectory() as folder:
+        mask_path = str(Path(folder) / "mask.fits")
+        hp.write_map(mask_path, given["mask"].astype(float), dtype=float)
+        for name, method in methods(hp.npix2nside(given["mask"].size)).items():
+            if name in only or not only:
+                start = time.process_time()
+                results[name] = clean(given, method, mask_path)
+                results[f"{name}: seconds"] = time.process_time() - start
+    np.savez(target, **results)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,78 @@
+"""The figures of merit of a finished run of config/wmap9.yaml.
+
+python tests/benchmarks/foregrounds_wmap9.py results/wmap9 DATA_DIR
+"""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+from foregrounds_skies import analysis_mask
+
+from cmbmerge import store
+from cmbmerge.combination import Settings, estimate
+from cmbmerge.config import load_config
+from cmbmerge.consistency import compare
+from cmbmerge.fitting import fit_foregrounds
+from cmbmerge.ingest.channels import ingest
+from cmbmerge.model import harmonics
+from cmbmerge.model.spectra import lcdm_spectrum
+
+BANDS = ("K", "Ka", "Q", "V", "W")
+ILC_WEIGHTS = (0.1555, -0.7572, -0.2689, 2.2845, -0.4138)  # WMAP's own, nine years
+
+
+def outside(values, mask):
+    """The pixels outside the mask, less their monopole and dipole."""
+    return np.asarray(hp.remove_dipole(np.where(mask, values, hp.UNSEEN)))[mask]
+
+
+def print_statistics(output, data_dir):
+    mask = analysis_mask(data_dir, 128)
+    files = (data_dir / f"wmap_band_smth_imap_r7_9yr_{band}_v5.fits" for band in BANDS)
+    bands = 1e3 * np.array([hp.read_map(file, dtype=float) for file in files])
+    tracer = outside(bands[0] - bands[1], mask)
+    cleaned, sigma = hp.read_map(output / "maps" / "cmb.fits", field=(0, 1), dtype=float)
+    for name, values in (("cmbmerge", cleaned), ("V", bands[3]), ("ILC", ILC_WEIGHTS @ bands)):
+        kept = outside(values, mask)
+        correlation = np.corrcoef(kept, tracer)[0, 1]
+        print(f"{name}: rms {kept.std():.2f} uK, correlation with K - Ka {correlation:+.3f}")
+    print(f"SIGMA: median {np.median(sigma[mask]):.2f} uK")
+
+
+def print_gain(dataset, cl):
+    """Add a second CMB to every band, and fit and merge the sum anew."""
+    response, settings = dataset.map.response, Settings(tolerance=1e-2)
+    signal = response.apply(harmonics.draw(cl[:500], np.random.default_rng(1)), "galactic")
+    channels = tuple(replace(c, data=c.data + signal) for c in dataset.channels)
+    changed = replace(dataset, channels=channels, foregrounds=())
+    changed = replace(changed, foregrounds=fit_foregrounds(changed, cl).foregrounds)
+    added = estimate(changed, settings).map.values - dataset.map.values
+    columns = np.column_stack([signal, np.ones(signal.size), response.pixels.vectors()])
+    print(f"gain of an added CMB: 1 {np.linalg.lstsq(columns, added)[0][0] - 1:+.1e}")
+
+
+def print_tests(dataset, cl, data_dir):
+    example = Path(__file__).parents[2] / "config" / "cobe_wmap.yaml"
+    config = load_config(example, {"data_dir": str(data_dir)})
+    for name in ("dmr.53", "dmr.90"):
+        result = compare(ingest(config.channels[name]).as_channel(), dataset.as_channel(), cl)
+        verdict = "passes" if result.consistent else "fails"
+        print(f"against {name}: nu {result.test.nu:.2f}, {result.test.sigma:.2f} sigma, {verdict}")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("output", type=Path)
+    parser.add_argument("data_dir", type=Path)
+    options = parser.parse_args()
+    dataset, cl = store.load(options.output / "datasets" / "cmb.h5"), lcdm_spectrum()
+    print_statistics(options.output, options.data_dir)
+    print_tests(dataset, cl, options.data_dir)
+    print_gain(dataset, cl)
+
+
+if __name__ == "__main__":
+    main()
