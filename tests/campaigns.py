@@ -21,14 +21,22 @@ LMAX = 32
 SKY = {"spectrum": lcdm_spectrum()[: LMAX + 1], "lmax": LMAX}
 FOREGROUNDS = (
     Foreground(
-        name="synchrotron", emission=Emission(law="power_law", index=-3), reference_ghz=30,
-        amplitude=30, slope=-2.6, coherence=5, profile=Profile(latitude_power=1, min_latitude_deg=15),
+        name="synchrotron",
+        emission=Emission(law="power_law", index=-3),
+        reference_ghz=30,
+        amplitude=30,
+        slope=-2.6,
+        coherence=5,
+        profile=Profile(latitude_power=1, min_latitude_deg=15),
     ),
     Foreground(
-        name="sources", emission=Emission(law="power_law", index=-2.2), reference_ghz=30,
-        amplitude=5, slope=0,
+        name="sources",
+        emission=Emission(law="power_law", index=-2.2),
+        reference_ghz=30,
+        amplitude=5,
+        slope=0,
     ),
-)  # fmt: skip
+)
 
 
 def channel(name, fwhm, sigma, where=None, *, nside=8, frame="galactic", offsets=(), **more):
@@ -83,15 +91,39 @@ SHARED = (Correlation(first="a", second="b", coefficient=0.6),)
 # name: (channels, what joins them, settings)
 CAMPAIGNS = {
     "whole sky": ([channel("a", 600, 10), channel("b", 1200, 3, nside=4)], {}, {}),
-    "cut, offsets": ([channel("a", 600, 10, A, offsets=BOTH), channel("b", 900, 4, A, offsets=BOTH)], {}, {}),
+    "cut, offsets": (
+        [channel("a", 600, 10, A, offsets=BOTH), channel("b", 900, 4, A, offsets=BOTH)],
+        {},
+        {},
+    ),
     "nested": ([channel("a", 600, 10, A, offsets=BOTH), channel("b", 1400, 2, nside=4)], {}, {}),
     "partial": ([channel("a", 600, 10, A), channel("b", 800, 4, B, offsets=(0,))], {}, {}),
-    "frames": ([channel("a", 900, 10, A), channel("b", 1200, 4, frame="ecliptic", nside=4)], {}, {}),
-    "flat": ([channel("a", 700, 8, flat_pixels("TAN", (12, 14), 5)), channel("b", 1400, 2, nside=4)], {}, {}),
-    "smoothed": ([channel("a", 600, 10, A), channel("b", 800, 4, B)], {}, {"target": Target(nside=4, fwhm_arcmin=1500)}),
-    "ground and satellite": ([high_passed(with_knee(channel("a", 600, 3, A))), channel("b", 1100, 8)], {}, {}),
+    "frames": (
+        [channel("a", 900, 10, A), channel("b", 1200, 4, frame="ecliptic", nside=4)],
+        {},
+        {},
+    ),
+    "flat": (
+        [channel("a", 700, 8, flat_pixels("TAN", (12, 14), 5)), channel("b", 1400, 2, nside=4)],
+        {},
+        {},
+    ),
+    "smoothed": (
+        [channel("a", 600, 10, A), channel("b", 800, 4, B)],
+        {},
+        {"target": Target(nside=4, fwhm_arcmin=1500)},
+    ),
+    "ground and satellite": (
+        [high_passed(with_knee(channel("a", 600, 3, A))), channel("b", 1100, 8)],
+        {},
+        {},
+    ),
     "stripes": ([striped(channel("a", 600, 10, A)), with_knee(channel("b", 600, 6, B))], {}, {}),
-    "shared noise": ([channel("a", 600, 10, A), channel("b", 600, 6, B)], {"correlations": SHARED}, {}),
+    "shared noise": (
+        [channel("a", 600, 10, A), channel("b", 600, 6, B)],
+        {"correlations": SHARED},
+        {},
+    ),
     "chopped": ([channel("a", 600, 10, A), chopped("b", (0, 50, 45))], {}, {}),
     "foregrounds": (
         [
@@ -102,7 +134,7 @@ CAMPAIGNS = {
         {"foregrounds": FOREGROUNDS},
         {},
     ),
-}  # fmt: skip
+}
 
 
 def campaign(name):

@@ -78,7 +78,7 @@ def load(path: str | PathLike[str], kind: type = DataSet) -> Any:
         value = _decode(json.loads(_array(file, "manifest")), file)
     if not isinstance(value, kind):
         raise InputError(
-            f"{path} holds a {type(value).__name__}, not a {kind.__name__}. "
+            f"{path} holds {type(value).__name__}, not {kind.__name__}. "
             "A run's data sets are the files in its `datasets` folder."
         )
     return value

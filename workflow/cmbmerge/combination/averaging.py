@@ -32,7 +32,7 @@ def average(problem: Problem) -> SkyMap:
     for c, (channel, here) in enumerate(zip(channels, rows, strict=True)):
         own, root = slice(sum(counts[:c]), sum(counts[: c + 1])), np.sqrt(channel.noise.diagonal())
         basis, residual = _offsets(problem, c), (channel.data - mean[here]) / root
-        pull[own], chi2 = residual @ basis, chi2 + residual @ residual
+        pull[own], chi2 = residual @ basis, chi2 + float(residual @ residual)
         basis /= (root * weight[here])[:, None]
         shifts[here, own] = basis
     gram = np.array([column * weight @ shifts for column in shifts.T]).reshape(pull.size, pull.size)

@@ -1,7 +1,6 @@
 """Arithmetic on harmonic coefficients, and Legendre transforms of isotropic kernels."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from math import isqrt
 
@@ -9,7 +8,9 @@ import ducc0
 import numpy as np
 
 from cmbmerge.arrays import Alm, Index, Matrix, Vector
-from cmbmerge.threads import thread_count
+from cmbmerge.threads import in_parallel
+
+_MIX_BY_ORDER = 64  # the lmax from which a loop over m beats a matrix for each coefficient
 
 
 def alm_size(lmax: int) -> int:
@@ -63,16 +64,24 @@ def last_above(window: Vector, floor: float) -> int:
 
 def mixed(alms: Sequence[Alm], matrices: Matrix, limits: Sequence[int]) -> list[Alm]:
     """Fields out_i = sum over j of matrices[l, i, j] alms[j], with the band limits `limits`."""
-    outputs = []
-    for i, limit in enumerate(limits):
-        total = np.zeros(alm_size(limit), complex)
-        for j, alm in enumerate(alms):
-            if matrices[:, i, j].any():
-                common = min(limit, lmax_of(alm))
-                weights = np.ascontiguousarray(matrices[:, i, j])
-                total += resized(filtered(resized(alm, common), weights), limit)
-        outputs.append(total)
-    return outputs
+    lmax = min(max(limits), max(map(lmax_of, alms), default=0))
+    if not alms or lmax < _MIX_BY_ORDER:
+        stacked = np.reshape([resized(alm, lmax) for alm in alms], (-1, alm_size(lmax)))
+        total = np.einsum("kij,jk->ik", matrices[degrees(lmax)], stacked)
+    else:
+        stacked = np.array([resized(alm, lmax) for alm in alms]).view(float)
+        weights = np.ascontiguousarray(
+            np.repeat(matrices[: lmax + 1], 2, axis=0).transpose(1, 2, 0)
+        )
+        total = np.empty((len(limits), alm_size(lmax)), complex)
+        parts = total.view(float)
+
+        def mix(m: int) -> None:
+            order = slice(m * (2 * lmax + 3 - m), (m + 1) * (2 * lmax + 2 - m))
+            np.einsum("ijk,jk->ik", weights[:, :, 2 * m :], stacked[:, order], out=parts[:, order])
+
+        in_parallel(mix, range(lmax + 1))
+    return [resized(np.ascontiguousarray(a), limit) for a, limit in zip(total, limits, strict=True)]
 
 
 def dot(first: Alm, second: Alm) -> float:
@@ -163,8 +172,7 @@ def isotropic_covariance(first: Matrix, second: Matrix, cl: Vector) -> Matrix:
         x -= i
         result[start : start + height] = ((c3[i] * x + c2[i]) * x + c1[i]) * x + c0[i]
 
-    with ThreadPoolExecutor(thread_count()) as pool:
-        list(pool.map(fill, range(0, len(first), height)))
+    in_parallel(fill, range(0, len(first), height))
     return result
 
 

@@ -31,12 +31,13 @@ def healpix_channel(
     Pixels that are NaN, UNSEEN or masked, or whose `sigma_uk` is, are unobserved. `multipoles`
     are projected out: (0, 1) for the monopole and dipole.
     """
-    values, sigma = (np.ma.filled(np.ma.asarray(x, float), np.nan) for x in (ring_map_uk, sigma_uk))
+    values: Vector = np.ma.asarray(ring_map_uk, float).filled(np.nan)
+    sigma: Vector = np.ma.asarray(sigma_uk, float).filled(np.nan)
     nside = isqrt(values.size // 12)
     if values.shape != (12 * nside**2,) or sigma.shape not in ((), values.shape) or not nside:
         raise InputError(
-            f"{name}: the map has shape {values.shape} and its sigma {sigma.shape}. Give 12 nside^2 "
-            "pixels, with NaN where there are no data, and one sigma or one per pixel."
+            f"{name}: the map has shape {values.shape} and its sigma {sigma.shape}. Give "
+            "12 nside^2 pixels, NaN where there are no data, and one sigma or one per pixel."
         )
     sigma = np.broadcast_to(sigma, values.shape)
     seen = np.flatnonzero((np.abs(values) < 1e29) & (np.abs(sigma) < 1e29))

@@ -12,7 +12,7 @@ from typing import Any, Self
 import ducc0
 import numpy as np
 
-from cmbmerge.arrays import Index, Mask, Matrix, Vector
+from cmbmerge.arrays import Index, Mask, Matrix, Rows, Vector
 from cmbmerge.errors import InputError
 from cmbmerge.model.frames import Frame, check_frame, rotate, to_angles, to_vectors
 from cmbmerge.model.pixel_window import healpix_window, rectangle_window
@@ -96,9 +96,9 @@ class Pixels(ABC):
         """The solid angle of each row, or one number if they are equal."""
         return self.area
 
-    def weighted(self, values: Vector) -> Vector:
-        """`values` times the weights that make a sum over the pixels an integral."""
-        return values * self.areas()
+    def weigh(self, values: Vector) -> Vector:
+        """Multiply `values`, in place, by what the quadrature needs beyond the pixels' areas."""
+        return values
 
     def take(self, rows: Index | Mask | slice) -> Self:
         """The pixels in `rows`, which are a mask or in increasing order."""
@@ -159,15 +159,14 @@ class HealpixPixels(Pixels):
     def is_whole_sky(self) -> bool:
         return self.index is None
 
-    def weighted(self, values: Vector) -> Vector:
-        """Equal areas, but for the Euler-Maclaurin end terms on the two rings nearest each pole."""
-        result = values * self.area
+    def weigh(self, values: Vector) -> Vector:
+        """The Euler-Maclaurin end terms, on the two rings nearest each pole."""
         if self.nside >= 4:
             north = np.arange(12)
             rows = self.rows_of(np.concatenate([north, self.grid_size - 1 - north]))
             factors = np.tile(np.repeat([1 + 41 / 360, 1 - 11 / 720], [4, 8]), 2)
-            result[rows[rows >= 0]] *= factors[rows >= 0]
-        return result
+            values[rows[rows >= 0]] *= factors[rows >= 0]
+        return values
 
     def vectors(self) -> Matrix:
         return rotate(self.base.pix2vec(self.cells), self.frame, "galactic")
@@ -313,3 +312,8 @@ def common_rows(first: Pixels, second: Pixels) -> tuple[Index, Index]:
         return np.zeros(0, int), np.zeros(0, int)
     rows = second.rows_at(first)
     return np.flatnonzero(rows >= 0), rows[rows >= 0]
+
+
+def shared_rows(first: Pixels, second: Pixels) -> tuple[Rows, Rows]:
+    """`common_rows`, but slices if the sets are the same."""
+    return (slice(None), slice(None)) if first.same(second) else common_rows(first, second)

@@ -80,7 +80,7 @@ def band_limit(
 ) -> Vector:
     """`cl` up to `lmax`, which by default is what the channels' beams and pixels need.
 
-    Unless the sky `cancels` between the channels, an `lmax` that would falsify the errors is raised.
+    Unless the sky `cancels` between channels, an `lmax` that would falsify errors is raised.
     A spectrum or beam table that ends too early is warned of, or refused if more than 1% of
     the signal's variance lies past its end.
     """

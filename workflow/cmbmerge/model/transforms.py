@@ -55,3 +55,15 @@ def adjoint(values: Vector, pixels: Pixels, frame: Frame, lmax: int) -> Alm:
     return ducc0.sht.adjoint_synthesis_general(
         map=values[None], **options, loc=_locations(pixels, frame), epsilon=_ACCURACY
     )[0]
+
+
+def analyse(values: Vector, pixels: Pixels, frame: Frame, lmax: int) -> Alm:
+    """By quadrature, the coefficients of a field that is `values` on `pixels`, else 0."""
+    return adjoint(pixels.weigh(values * pixels.areas()), pixels, frame, lmax)
+
+
+def analyse_adjoint(alm: Alm, pixels: Pixels, frame: Frame) -> Vector:
+    """The adjoint of `analyse`."""
+    values = synthesize(alm, pixels, frame)
+    values *= pixels.areas()
+    return pixels.weigh(values)

@@ -37,7 +37,7 @@ class BlockSpectra:
         self.beyond = np.array([block.beyond for block in blocks])
         weights = np.stack([block.weights for block in blocks], axis=1)
         self.weights = self.padded(weights - self.beyond) + self.beyond
-        self.members = np.flatnonzero(self.weights.any(axis=(0, 1)))
+        self.members: list[int] = np.flatnonzero(self.weights.any(axis=(0, 1))).tolist()
         self._seen = self.weights * self.padded(np.column_stack(covariance.windows))[:, None, :]
 
     def padded(self, values: Matrix) -> Matrix:

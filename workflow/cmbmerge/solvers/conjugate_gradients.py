@@ -8,6 +8,7 @@ import numpy as np
 
 from cmbmerge.arrays import Vector
 from cmbmerge.errors import ConvergenceError
+from cmbmerge.solvers.links import add_scaled
 
 log = logging.getLogger(__name__)
 
@@ -52,9 +53,8 @@ def conjugate_gradients(
                 "`max_iterations` or `tolerance`, cut the brightest or noisiest pixels, or use "
                 "`solver: dense`."
             )
-        x += size / curvature * direction
-        image *= size / curvature
-        r -= image
+        add_scaled(x, slice(None), direction, size / curvature)
+        add_scaled(r, slice(None), image, -size / curvature)
         del image
         step = precondition(r)
         previous, size = size, float(r @ step)

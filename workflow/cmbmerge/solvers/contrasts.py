@@ -141,7 +141,7 @@ def _contrast(
     rows = slice(start, start + int(used.sum()))
     links: list[Link] = []
     counts = np.bincount(source_of[used])
-    for e in np.flatnonzero(counts):
+    for e in np.flatnonzero(counts).tolist():
         mine = source_of == e
         here = rows if counts[e] == counts.sum() else start + np.flatnonzero(mine[used])
         own, other = _carriers(covariance, c, e, mine)

@@ -170,7 +170,7 @@ class Covariance:
 
     def _dense_term(self, term: SkyTerm, a: int, b: int) -> Matrix:
         first, second, profile = self.channels[a].response, self.channels[b].response, term.profile
-        amplitudes = profile and (self.amplitude(profile, a), self.amplitude(profile, b))
+        amplitudes = (self.amplitude(profile, a), self.amplitude(profile, b)) if profile else None
         return signal_covariance(first, second, term.per_multipole[:, a, b], amplitudes=amplitudes)
 
     def draw_sky(self, rng: np.random.Generator) -> tuple[Alm, Vector]:
@@ -215,7 +215,7 @@ class Covariance:
             parts = [inv(vector[rows]) for inv, rows in zip(inverses, self.slices, strict=True)]
             return 2 / top * self.apply_noise(np.concatenate(parts)) - vector
 
-        series = np.polynomial.chebyshev.chebinterpolate(lambda x: np.sqrt(top * (x + 1) / 2), 40)
+        series = np.polynomial.Chebyshev.interpolate(np.sqrt, 40, domain=[0, top]).coef
         before, current = noise, shifted(noise)
         total = series[0] * before + series[1] * current
         for coefficient in series[2:]:

@@ -11,15 +11,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cmbmerge.arrays import Alm, Index, Matrix, Vector
+from cmbmerge.arrays import Alm, Matrix, Vector
 from cmbmerge.model import harmonics, transforms
 from cmbmerge.model.foregrounds import Profile
-from cmbmerge.model.pixels import Pixels, common_rows
+from cmbmerge.model.pixels import Pixels, shared_rows
 from cmbmerge.solvers.blocks import Block, BlockSpectra
 from cmbmerge.solvers.covariance import Covariance
+from cmbmerge.solvers.links import add_scaled
 from cmbmerge.solvers.resampling import quadrature_limit
-
-Rows = Index | slice
 
 
 def same_sky(blocks: Sequence[Block]) -> list[list[Block]]:
@@ -72,10 +71,14 @@ class HarmonicInverse:
         local = np.sqrt(white)[:, None] * (
             beyond.T @ _inverse((beyond * white) @ beyond.T, same_grid)
         )
+        local[np.abs(local) < 0.02 * np.abs(local).max(axis=0)] = 0  # each costs a pass over a map
         self.root = np.sqrt(noise)[:, :, None] * (weights.transpose(0, 2, 1) @ inverse)
         self.root -= local * present[:, None, :]
         self.local = [
-            [(i, row[i], *_shared(source, self.pixels[i])) for i in np.flatnonzero(row)]
+            [
+                (i, row[i], *shared_rows(source, self.pixels[i]))
+                for i in np.flatnonzero(row).tolist()
+            ]
             for source, row in zip(self.sources, local, strict=True)
         ]
 
@@ -111,12 +114,12 @@ class HarmonicInverse:
 
     def _analyse(self, parts: Sequence[Vector]) -> list[Alm]:
         return [
-            transforms.adjoint(pixels.weighted(part), pixels, self.frame, limit)
+            transforms.analyse(part, pixels, self.frame, limit)
             for part, pixels, limit in zip(parts, self.pixels, self.limits, strict=True)
         ]
 
     def _synthesize(self, alm: Alm, i: int) -> Vector:
-        return self.pixels[i].weighted(transforms.synthesize(alm, self.pixels[i], self.frame))
+        return transforms.analyse_adjoint(alm, self.pixels[i], self.frame)
 
     def add_to(self, out: Vector, residual: Vector) -> None:
         """Add the approximate inverse times `residual` to `out`."""
@@ -127,10 +130,10 @@ class HarmonicInverse:
         for j, source in enumerate(self.sources):
             values = transforms.synthesize(whitened[j], source, self.frame)
             for i, weight, there, here in self.local[j]:
-                values[there] += weight * parts[i][here]
+                add_scaled(values, there, parts[i][here], weight)
             values *= self.depth_weights[j]
             for i, weight, there, here in self.local[j]:
-                results[i][here] += weight * values[there]
+                add_scaled(results[i], here, values[there], weight)
             whitened[j] = transforms.adjoint(values, source, self.frame, self.source_limits[j])
         matrices = np.concatenate([self.root.transpose(0, 2, 1), self.filters[0]], axis=2)
         for i, alm in enumerate(harmonics.mixed([*whitened, *alms], matrices, self.limits)):
@@ -139,10 +142,6 @@ class HarmonicInverse:
             alms = self._analyse([part * d for part, d in zip(parts, inverted, strict=True)])
             for i, alm in enumerate(harmonics.mixed(alms, matrices, self.limits)):
                 results[i] += inverted[i] * self._synthesize(alm, i)
-
-
-def _shared(first: Pixels, second: Pixels) -> tuple[Rows, Rows]:
-    return (slice(None), slice(None)) if first.same(second) else common_rows(first, second)
 
 
 def _geometric_mean(values: Vector) -> float:

@@ -11,6 +11,9 @@ import numpy as np
 
 from cmbmerge.arrays import AnyMatrix, Index, Matrix, Vector
 from cmbmerge.model.response import Response
+from cmbmerge.threads import in_parallel
+
+_STRETCH = 2**16  # numbers that stay in the cache
 
 
 class Carrier(Protocol):
@@ -75,14 +78,18 @@ class Linked:
         for link in self.links:
             part = data[link.columns]
             if part.any():
-                _add(out, link.rows, link.carrier.apply(part) if link.carrier else part, link.sign)
+                add_scaled(
+                    out, link.rows, link.carrier.apply(part) if link.carrier else part, link.sign
+                )
         return out
 
     def adjoint(self, values: Vector) -> Vector:
         out = np.zeros(self.width)
         for link in self.links:
             part = values[link.rows]
-            _add(out, link.columns, link.carrier.adjoint(part) if link.carrier else part, link.sign)
+            add_scaled(
+                out, link.columns, link.carrier.adjoint(part) if link.carrier else part, link.sign
+            )
         return out
 
     def of_columns(self, rows: slice, columns: Matrix) -> Matrix:
@@ -102,12 +109,18 @@ class Linked:
         out = np.zeros((self.size, matrix.shape[1]))
         for link, carrier in zip(self.links, self._matrices, strict=True):
             part = matrix[link.columns]
-            _add(out, link.rows, part if carrier is None else carrier @ part, link.sign)
+            add_scaled(out, link.rows, part if carrier is None else carrier @ part, link.sign)
         return out
 
 
-def _add(out: Matrix, rows: slice | Index, values: Matrix, sign: float) -> None:
-    if sign > 0:
-        out[rows] += values
-    else:
-        out[rows] -= values
+def add_scaled(out: Matrix, rows: slice | Index, values: Matrix, factor: float) -> None:
+    """out[rows] += factor * values, for a stretch of a vector with no large temporary."""
+    if not isinstance(rows, slice) or out.ndim > 1:
+        out[rows] += values if factor == 1 else factor * values
+        return
+
+    def add(start: int) -> None:
+        part = slice(start, start + _STRETCH)
+        out[rows][part] += values[part] if factor == 1 else factor * values[part]
+
+    in_parallel(add, range(0, len(values) if factor else 0, _STRETCH))

@@ -109,8 +109,8 @@ class LocalCovariance:
                         ideal *= covariance.amplitude(term.profile, block.channel)[rows]
                     ideals.append((block.rows, ideal))
             leak = contrast(data)
-            for rows, ideal in ideals:
-                leak[rows] -= ideal
+            for stretch, ideal in ideals:
+                leak[stretch] -= ideal
             leaks.append(leak.astype(np.float32))
         return np.column_stack(leaks) / np.float32(np.sqrt(_DRAWS))
 
@@ -126,7 +126,7 @@ class LocalCovariance:
         factors = np.hstack([factors, factors * (position - node)[:, None]])
         pairs = (factors[:, None, :] @ self._table.take(node, axis=0))[:, 0]
         pairs[first == second] += self._levels[sites] @ self._shapes
-        matrix = np.zeros((size, count, size, count))
+        matrix: Matrix = np.zeros((size, count, size, count))
         matrix[first, :, second, :] = pairs.reshape(-1, count, count)
         rows = self.variables[sites].ravel()
         if self._leak is not None:

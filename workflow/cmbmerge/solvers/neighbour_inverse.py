@@ -28,7 +28,7 @@ class NeighbourInverse:
         waiting: dict[tuple[int, ...], list[tuple[Index, Matrix]]] = defaultdict(list)
         for group, neighbours in _coarse_to_fine(local):
             rows, covariance = local.among(np.concatenate([neighbours, group]))
-            whitening = _last_rows(covariance, np.count_nonzero(local.variables[group] >= 0))
+            whitening = _last_rows(covariance, int(np.sum(local.variables[group] >= 0)))
             alike = waiting[whitening.shape]
             alike.append((rows.astype(np.int32), whitening.astype(np.float32)))
             if len(alike) * whitening.size >= _BATCH:

@@ -3,10 +3,11 @@
 import numpy as np
 from scipy import sparse
 
-from cmbmerge.arrays import AnyMatrix, Vector
+from cmbmerge.arrays import AnyMatrix, Rows, Vector
 from cmbmerge.model import harmonics, transforms
 from cmbmerge.model.frames import Frame
-from cmbmerge.model.pixels import Pixels, common_rows
+from cmbmerge.model.pixels import Pixels, common_rows, shared_rows
+from cmbmerge.solvers.links import add_scaled
 
 
 def quadrature_limit(pixels: Pixels) -> int:
@@ -34,76 +35,73 @@ class Resampler:
         self.source, self.target, self.frame = source, target, frame
         limit = quadrature_limit(source)
         ratio = ratio[: limit + 1]
-        self._rows = source.rows_at(target) if source.grid == target.grid else None
-        self._local: Vector | float = 0.0
-        if self._rows is None:
+        self._shared = shared_rows(target, source) if source.grid == target.grid else None
+        if self._shared is None:
             fade = np.clip((np.arange(len(ratio)) / limit - 0.75) / 0.25, 0, 1)
             self.ratio, self.beyond = ratio * np.cos(np.pi / 2 * fade) ** 2, 0.0
         else:
             self.ratio, self.beyond = ratio, float(ratio[-1])
-            self._local = self.beyond
         self._kernel = self.ratio - self.beyond
         self._lmax = harmonics.last_above(self._kernel, 1e-8 * np.abs(ratio).max())
         self._is_local = not np.abs(self._kernel).max() > 1e-12 * np.abs(ratio).max()
-        self._all_rows = source.same(target)
-        if self._all_rows:
-            self._rows = None
-        self._scale: Vector | float = 1.0
+        self._scale: Vector | None = None
+        self._extra: Vector | None = None
         if not self._is_local and not source.is_whole_sky:
             self._keep_constants()
 
     def _keep_constants(self) -> None:
+        """Rescale a smoothing kernel; give any other what it lacks in its central pixel."""
         got, wanted = self.apply(np.ones(self.source.size)), self.ratio[0]
-        smooths = wanted > 0 and np.abs(self.ratio).max() <= 1.05 * wanted
-        if smooths:
+        if wanted > 0 and np.abs(self.ratio).max() <= 1.05 * wanted:
             self._scale = wanted / np.maximum(got, 0.02 * wanted)
-        elif self.source.grid == self.target.grid:
-            self._local = self._local + wanted - got
+        elif self._shared is not None:
+            self._extra = (wanted - got)[self._shared[0]]
 
     def apply(self, values: Vector) -> Vector:
         """R v."""
-        out: Vector | float = 0.0
-        if not self._is_local:
-            weighted = self.source.weighted(values)
-            alm = transforms.adjoint(weighted, self.source, self.frame, self._lmax)
-            alm = harmonics.filtered(alm, self._kernel)
-            out = transforms.synthesize(alm, self.target, self.frame)
-        if self._all_rows:
-            out += self._local * values
-        elif self._rows is not None:
-            out += self._local * np.where(self._rows >= 0, values[self._rows], 0)
-        out *= self._scale
-        return np.broadcast_to(out, self.target.size) if np.ndim(out) == 0 else np.asarray(out)
-
-    def matrix(self) -> AnyMatrix:
-        """R as a matrix, sparse if it acts pixel by pixel."""
-        shape = (self.target.size, self.source.size)
-        local = sparse.csr_array(shape)
-        if self.source.grid == self.target.grid:
-            rows, columns = common_rows(self.target, self.source)
-            weights = np.broadcast_to(self._local, self.target.size)[rows]
-            local = sparse.csr_array((weights, (rows, columns)), shape)
         if self._is_local:
-            return local
-        kernel = self._kernel[: self._lmax + 1]
-        dense = harmonics.isotropic_covariance(self.target.vectors(), self.source.vectors(), kernel)
-        dense *= self.source.weighted(np.ones(self.source.size))
-        dense[local.nonzero()] += local.data[local.data != 0]
-        dense *= np.reshape(self._scale, (-1, 1))
-        return dense
+            out = np.zeros(self.target.size)
+        else:
+            alm = transforms.analyse(values, self.source, self.frame, self._lmax)
+            out = transforms.synthesize(
+                harmonics.filtered(alm, self._kernel), self.target, self.frame
+            )
+        if self._shared is not None:
+            here, there = self._shared
+            self._add_local(out, here, values[there])
+        if self._scale is not None:
+            out *= self._scale
+        return out
 
     def adjoint(self, values: Vector) -> Vector:
         """R' v."""
-        values = values * self._scale
+        if self._scale is not None:
+            values = values * self._scale
         if self._is_local:
             out = np.zeros(self.source.size)
         else:
             alm = transforms.adjoint(values, self.target, self.frame, self._lmax)
-            alm = harmonics.filtered(alm, self._kernel)
-            out = self.source.weighted(transforms.synthesize(alm, self.source, self.frame))
-        if self._all_rows:
-            out += self._local * values
-        elif self._rows is not None:
-            inside = self._rows >= 0
-            out[self._rows[inside]] += (self._local * values)[inside]
+            out = transforms.analyse_adjoint(
+                harmonics.filtered(alm, self._kernel), self.source, self.frame
+            )
+        if self._shared is not None:
+            here, there = self._shared
+            self._add_local(out, there, values[here])
         return out
+
+    def _add_local(self, out: Vector, rows: Rows, values: Vector) -> None:
+        add_scaled(out, rows, values, self.beyond)
+        if self._extra is not None:
+            out[rows] += self._extra * values
+
+    def matrix(self) -> AnyMatrix:
+        """R as a matrix, sparse if it acts pixel by pixel."""
+        rows, columns = common_rows(self.target, self.source)
+        local = np.full(rows.size, self.beyond) + (0 if self._extra is None else self._extra)
+        if self._is_local:
+            return sparse.csr_array((local, (rows, columns)), (self.target.size, self.source.size))
+        kernel = self._kernel[: self._lmax + 1]
+        dense = harmonics.isotropic_covariance(self.target.vectors(), self.source.vectors(), kernel)
+        dense *= self.source.areas() * self.source.weigh(np.ones(self.source.size))
+        dense[rows, columns] += local
+        return dense if self._scale is None else dense * self._scale[:, None]

@@ -1,0 +1,97 @@
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from scipy import sparse
+
+from campaigns import CAMPAIGNS, campaign
+from cmbmerge import store
+from cmbmerge.combination import ErrorSample, combine
+from cmbmerge.errors import InputError
+from literal import assert_close
+
+RELEASED = sorted((Path(__file__).parent / "stored").glob("format_*.h5"))
+
+
+def assert_same(first, second):
+    if is_dataclass(first):
+        assert type(first) is type(second)
+        for field in fields(first):
+            assert_same(getattr(first, field.name), getattr(second, field.name))
+    elif isinstance(first, tuple):
+        for a, b in zip(first, second, strict=True):
+            assert_same(a, b)
+    elif sparse.issparse(first):
+        assert (first != second).nnz == 0
+    else:
+        assert np.array_equal(first, second)
+
+
+def kinds_in(value):
+    if isinstance(value, tuple):
+        return set().union(*map(kinds_in, value))
+    if is_dataclass(value):
+        return {type(value).__name__} | kinds_in(
+            tuple(getattr(value, f.name) for f in fields(value))
+        )
+    return set()
+
+
+@pytest.mark.parametrize("name", CAMPAIGNS)
+def test_a_data_set_comes_back_whole(name, tmp_path):
+    dataset = campaign(name)[0]
+    store.save(dataset, tmp_path / "set.h5")
+    assert_same(store.load(tmp_path / "set.h5"), dataset)
+    assert store.describe(tmp_path / "set.h5").members == tuple(c.name for c in dataset.channels)
+
+
+def test_there_is_a_stored_file_of_every_format():
+    assert [path.stem for path in RELEASED] == [f"format_{n + 1}" for n in range(store.FORMAT)]
+
+
+@pytest.mark.parametrize("path", RELEASED, ids=lambda path: path.stem)
+def test_a_file_of_any_release_opens_and_still_gives_its_map(path):
+    stored = store.load(path)
+    assert len(kinds_in(stored)) >= 17
+    again = combine([stored], lmax=stored.map.details["lmax"]).map
+    assert np.abs((again.values - stored.map.values) / stored.map.sigma).max() < 1e-3
+    assert_close(again.covariance, stored.map.covariance, 1e-3)
+
+
+@pytest.fixture
+def saved(tmp_path):
+    store.save(campaign("partial")[0], tmp_path / "set.h5")
+    return tmp_path / "set.h5"
+
+
+def test_a_newer_format_is_refused_by_name(saved):
+    with h5py.File(saved, "r+") as file:
+        file.attrs["cmbmerge_format"] = store.FORMAT + 1
+    with pytest.raises(InputError, match=f"set.h5: it has format version {store.FORMAT + 1}"):
+        store.load(saved)
+
+
+def test_a_truncated_or_changed_file_is_refused(saved):
+    whole, data = saved.read_bytes(), store.load(saved).channels[0].data.tobytes()
+    for damaged in (whole[: len(whole) // 2], whole.replace(data[80:88], bytes(8))):
+        saved.write_bytes(damaged)
+        with pytest.raises(InputError, match="not a whole cmbmerge data set"):
+            store.load(saved)
+
+
+def test_an_array_that_the_file_only_declares_is_not_allocated(saved):
+    with h5py.File(saved, "r+") as file:
+        del file["value/channels/0/data"]
+        file.create_dataset("value/channels/0/data", (10**11,), float, chunks=(1000,))
+    with pytest.raises(InputError, match="declares 800,000,000,000 bytes"):
+        store.load(saved)
+
+
+def test_another_kind_of_file_is_refused(saved):
+    with pytest.raises(InputError, match="holds DataSet, not ErrorSample"):
+        store.load(saved, ErrorSample)
+    h5py.File(saved, "w").close()
+    with pytest.raises(InputError, match="cmbmerge did not write it"):
+        store.load(saved)
