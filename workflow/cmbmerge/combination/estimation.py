@@ -7,10 +7,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from scipy.special import chdtri
-
 from cmbmerge.combination import simulated_errors
 from cmbmerge.combination.averaging import average
+from cmbmerge.combination.cautions import cautions
 from cmbmerge.combination.correction import Correction
 from cmbmerge.combination.gauge import constrained_part, with_sigma
 from cmbmerge.combination.least_squares import least_squares
@@ -72,18 +71,7 @@ def unbiased_map(problem: Problem) -> SkyMap:
         sky = Correction(problem).iterative()
     else:
         sky = least_squares(problem) if problem.edges == "predict" else Correction(problem).dense()
-    _check_fit(problem, sky.details["chi2"], sky.details["dof"])
     return replace(sky, details=details | {"channels": names} | sky.details)
-
-
-def _check_fit(problem: Problem, chi2: float, dof: int) -> None:
-    """Warn if the channels differ far more than their noise allows."""
-    if dof > 0 and chi2 > max(1.2 * dof, chdtri(dof, 1e-6)) and not problem.dataset.foregrounds:
-        log.warning(
-            "%s: the channels fit one map with chi-square %.0f for %d degrees of freedom, so SIGMA "
-            "understates its errors. Check their noise, beams and foregrounds.",
-            *(problem.dataset.name, chi2, dof),
-        )
 
 
 def simulate_errors(
@@ -110,10 +98,6 @@ def with_errors(dataset: DataSet, settings: Settings, samples: Sequence[ErrorSam
         log.info(
             "%s: SIGMA is good to %.1f%% from %d simulations", dataset.name, 100 * error, count
         )
-    if error is None or error > 0.05:
-        log.warning(
-            "%s: SIGMA may be off by over 5%%. Raise `combination.simulations`.", dataset.name
-        )
     sky = replace(
         with_sigma(sky, variance, problem.cl),
         error_spectrum=error_spectrum(dataset, problem.target),
@@ -125,10 +109,8 @@ def with_errors(dataset: DataSet, settings: Settings, samples: Sequence[ErrorSam
 
 def _complete(problem: Problem, sky: SkyMap) -> DataSet:
     sky = constrained_part(sky)
-    if sky.response.size < problem.target.size:
-        log.warning(
-            "%s: the data do not determine %d of the map's %d pixels, which are UNSEEN in it. "
-            "A `target` with larger pixels may be determined; the Wiener map covers them all.",
-            *(problem.dataset.name, problem.target.size - sky.response.size, problem.target.size),
-        )
+    notes = cautions(problem, sky)
+    for note in notes:
+        log.warning("%s: %s", problem.dataset.name, note)
+    sky = replace(sky, details=sky.details | {"cautions": notes})
     return replace(problem.dataset, map=sky, wiener=wiener_map(problem, sky))

@@ -77,10 +77,10 @@ def _model(channels: Sequence[Channel], target: Target) -> Channel:
 
 
 def _nside_for(beam: Beam) -> int:
-    """The finest HEALPix grid whose pixels are at least half the beam's width."""
+    """The finest HEALPix grid whose pixels are at least 0.8 of the beam's width."""
     if beam.width_arcmin == 0:
         raise InputError("Pointings without a beam set no pixel size. Add `target: {nside: ...}`.")
-    return 2 ** max(0, int(np.log2(np.sqrt(np.pi / 3) / (0.5 * beam.width_arcmin * ARCMIN))))
+    return 2 ** max(0, int(np.log2(np.sqrt(np.pi / 3) / (0.8 * beam.width_arcmin * ARCMIN))))
 
 
 def is_direct(response: Response, target: Response) -> bool:

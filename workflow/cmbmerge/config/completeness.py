@@ -103,7 +103,9 @@ def _table_mistakes(given: dict[str, Any]) -> Iterator[str]:
         return
     if response is not None and "pixel" in columns:
         yield "`response` needs pointings as `lon` and `lat`, or `x`, `y` and `z`, not `pixel`."
-    if kind != "weighted" and not columns & {"x", "y", "z", "lon", "lat", "pixel"}:
+    names_only_the_value = response is None and columns == {"value"}
+    placed = columns & {"x", "y", "z", "lon", "lat", "pixel"}
+    if kind != "weighted" and not placed and not names_only_the_value:
         yield "`columns` needs the positions: `lon` and `lat`; `x`, `y` and `z`; or `pixel`."
     if (kind == "interferometer") != bool(columns & {"u", "v", "imaginary"}):
         yield "`response: interferometer` and the columns `u`, `v` and `imaginary` go together."

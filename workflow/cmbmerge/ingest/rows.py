@@ -121,7 +121,7 @@ class Rows:
     def labels(self, column: Column) -> Vector:
         """A column of the channel's file that names groups, by number or by text."""
         settings = self.settings
-        if not settings.columns:
+        if not settings.columns or settings.columns.to_json().keys() == {"value"}:
             return self.data.column(column).values
         table = read_table(settings.file.path, hdu=settings.hdu, encoding=settings.encoding)
         labels = table.labels(column)

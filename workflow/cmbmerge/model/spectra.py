@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 LCDM_TABLE = Path(__file__).with_name("lcdm_spectrum.txt")
 _HIGHEST = 16_384
 _REFUSED_SHARE = 0.01  # of the signal's variance, that may lie past the end of a table
+_SHAPE_SCATTER = 0.3  # of ln(pixel window) between HEALPix pixels, against true pixel averages
 _OMITTED_SHARE = 0.1  # of the noise variance, that the sky above a stated lmax may have
 
 
@@ -36,6 +37,17 @@ def _variance_above(cl: Vector, response: Response) -> Vector:
     longer[last + 1 :] = cl[-1] * (last / ell[last + 1 :]) ** 4
     terms = (2 * ell + 1) / (4 * np.pi) * longer * response.window(_HIGHEST) ** 2
     return np.append(np.cumsum(terms[:0:-1])[::-1], 0)
+
+
+def pixel_shape_variance(cl: Vector, response: Response) -> float:
+    """How far true pixel averages stray from those of one round window, as a variance.
+
+    It cancels between channels on one grid, and is left out of the covariance between others.
+    """
+    if not (response.is_map and response.pixel_window):
+        return 0.0
+    loss = np.log(np.maximum(response.pixels.window(len(cl) - 1), 0.2))
+    return _SHAPE_SCATTER**2 * harmonics.variance(cl * (loss * response.window(len(cl) - 1)) ** 2)
 
 
 def _typical_variance(channel: Channel) -> float:

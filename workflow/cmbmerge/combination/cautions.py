@@ -1,0 +1,45 @@
+"""What a user must know before trusting a map and its SIGMA."""
+
+import numpy as np
+from scipy.special import chdtri
+
+from cmbmerge.combination.problem import Problem
+from cmbmerge.model import harmonics
+from cmbmerge.model.dataset import SkyMap
+from cmbmerge.model.spectra import pixel_shape_variance
+
+
+def cautions(problem: Problem, sky: SkyMap) -> list[str]:
+    """A sentence or two on each way in which the map falls short."""
+    notes, target, details = [], problem.target, sky.details
+    chi2, dof = details["chi2"], details["dof"]
+    if dof > 0 and chi2 > max(1.2 * dof, chdtri(dof, 1e-6)) and not problem.dataset.foregrounds:
+        notes.append(
+            f"The channels fit one map with chi-square {chi2:.0f} for {dof} degrees of freedom, so "
+            "SIGMA understates its errors. Check their noise, beams and foregrounds."
+        )
+    if "simulations" in details and (details["sigma_relative_error"] or 1) > 0.05:
+        notes.append("SIGMA may be off by over 5%. Raise `combination.simulations`.")
+    if sky.response.size < target.size:
+        notes.append(
+            f"The data do not determine {target.size - sky.response.size} of the map's "
+            f"{target.size} pixels, which are UNSEEN in it. A `target` with larger pixels may be "
+            "determined; the Wiener map covers them all."
+        )
+    if sky.sigma is None or sky.sigma.size == 0:
+        return notes
+    typical = float(np.median(sky.sigma))
+    signal = np.sqrt(harmonics.variance(problem.cl * target.window(len(problem.cl) - 1) ** 2))
+    if not problem.covered and typical > 5 * signal:
+        notes.append(
+            f"The median SIGMA is {typical:.3g} uK, since the data barely resolve the map. Choose "
+            "a `target` with larger pixels or a wider beam, or look at the Wiener map."
+        )
+    if any(c.response.is_map and c.pixels.grid != target.pixels.grid for c in problem.channels):
+        stray = np.sqrt(pixel_shape_variance(problem.cl, target))
+        if stray > 0.33 * typical:
+            notes.append(
+                f"Between grids, the true shapes of pixels add an error of up to {stray:.2g} uK "
+                f"that is not in SIGMA (median {typical:.2g} uK). A wider `target` beam lessens it."
+            )
+    return notes
