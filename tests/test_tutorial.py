@@ -5,13 +5,12 @@ import runpy
 import shlex
 import sys
 
+import healpy as hp
 import numpy as np
-import pytest
 from PIL import Image
 
 from cmbmerge import cli, store
 from cmbmerge.files.yaml_files import read_yaml
-from cmbmerge.model.frames import to_angles
 from workflow_runs import ROOT, Project
 
 BLOCKS = re.findall(
@@ -38,6 +37,14 @@ def type_in(line, project, data_dir):
     return None
 
 
+def misordered_sky(data_dir, pixels):
+    """WMAP's W band as DMR would see it, wrongly reordered, less its monopole and dipole."""
+    sky = hp.read_map(data_dir / "wmap_band_iqumap_r9_7yr_W_v4_udgraded32.fits")
+    sky = hp.reorder(hp.ud_grade(hp.smoothing(sky, np.radians(8), iter=0), 16), n2r=True)
+    offsets, values = np.column_stack([np.ones(pixels.size), pixels.vectors()]), sky[pixels.cells]
+    return values - offsets @ np.linalg.lstsq(offsets, values)[0]
+
+
 def test_the_tutorial(tmp_path, data_dir, monkeypatch, capsys):
     project, runs = Project(tmp_path, "results/cobe_wmap"), []
     monkeypatch.chdir(tmp_path)
@@ -61,9 +68,8 @@ def test_the_tutorial(tmp_path, data_dir, monkeypatch, capsys):
     assert 40 < int(rms[1]) < 90
 
     (difference,) = store.load(project.results / "work/pairs/dmr.90/wmap7.W.h5", tuple)
-    lon, lat = to_angles(difference.response.pixels.vectors(), "galactic")
-    spot = np.argmax(difference.values)
-    assert (lon[spot], lat[spot]) == pytest.approx((90, 25), abs=10)
+    stray = misordered_sky(data_dir, difference.response.pixels)
+    assert np.corrcoef(difference.values, stray)[0, 1] > 0.5
 
     monkeypatch.setattr(sys, "argv", ["make_images.py", str(project.results), "--into", "."])
     runpy.run_path(str(ROOT / "docs/images/make_images.py"), run_name="__main__")
