@@ -7,7 +7,6 @@ import healpy as hp
 import numpy as np
 from numpy.polynomial import legendre
 from scipy import linalg
-from skies import disc, draw_sky, make_channel, observe
 
 from cmbmerge.consistency import Options
 from cmbmerge.consistency.choice import plan_pair
@@ -16,6 +15,7 @@ from cmbmerge.consistency.harmonic import HarmonicDifference
 from cmbmerge.consistency.simulated import SimulatedModel
 from cmbmerge.model.noise import DenseNoise
 from cmbmerge.model.spectra import lcdm_spectrum
+from skies import disc, draw_sky, make_channel, observe
 
 LMAX = 48
 CL = np.array(lcdm_spectrum()[: LMAX + 1])

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
-from consistency.cases import equal_pair, realizations, unequal_pair, with_dense_noise
 from scipy import stats
 
+from cmbmerge.consistency import simulated
 from cmbmerge.consistency.calibration import calibrate, inverted
 from cmbmerge.consistency.results import Calibration
 from cmbmerge.model.channel import Correlation
+from consistency.cases import equal_pair, realizations, unequal_pair, with_dense_noise
 
 SHARED = {"correlations": [Correlation(first="a", second="b", coefficient=0.5)]}
 CASES = {
@@ -78,3 +79,15 @@ def test_an_interval_may_be_unbounded():
     assert (gain.r, gain.high) == (pytest.approx(2, abs=1e-3), None)
     assert 1.5 * (2 - gain.low) == pytest.approx(np.hypot(1, 2 * gain.low), abs=1e-3)
     assert inverted(Calibration(r=2, low=-0.5, high=4)) == Calibration(r=0.5, low=0.25, high=None)
+
+
+def test_the_rough_weighting_of_the_largest_maps_keeps_the_null(rng, monkeypatch):
+    monkeypatch.setattr(simulated, "_SMALL", 0)
+    monkeypatch.setattr(simulated, "_SOLVED", 0)
+    draws = realizations(*unequal_pair(rng), 100, solver="matrix_free", simulations=100)
+    differences = [each for each, _ in draws]
+    assert not differences[0].details["chi2_is_exact"]
+    tests = [each.test() for each in differences]
+    assert_uniform([test.p_value for test in tests])
+    assert_uniform([stats.norm.sf(test.chi2_sigma) for test in tests])
+    assert_uniform([stats.norm.sf(each.score(1.0)[0]) for each in differences])

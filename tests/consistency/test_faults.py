@@ -6,12 +6,12 @@ from dataclasses import replace
 import healpy as hp
 import numpy as np
 import pytest
-from consistency.cases import CL, FAULTS, LMAX, equal_pair, faulty, unequal_pair
-from skies import disc, draw_sky, make_channel
 
 from cmbmerge.consistency import ChannelResult, Options, PairResult, against_noise, compare
 from cmbmerge.errors import InputError
 from cmbmerge.model.spectra import lcdm_spectrum
+from consistency.cases import CL, FAULTS, LMAX, equal_pair, faulty, unequal_pair
+from skies import disc, draw_sky, make_channel
 
 QUICK = Options(lmax=LMAX, scale_edges=(), scan=(), simulations=16)
 METHODS = [{}, {"method": "transfer"}, {"method": "eigenmodes"}, {"solver": "matrix_free"}]

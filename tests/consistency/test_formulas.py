@@ -4,6 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import linalg, sparse
+
+from cmbmerge.consistency import Options, Template, against_noise, compare, null_buster
+from cmbmerge.errors import InputError
+from cmbmerge.model.channel import Correlation
+from cmbmerge.model.foregrounds import Emission, Foreground, Profile
+from cmbmerge.model.noise import WhiteNoise
+from cmbmerge.model.offsets import Offsets
+from cmbmerge.model.pixels import common_rows
 from consistency.cases import (
     CL,
     LMAX,
@@ -15,15 +24,6 @@ from consistency.cases import (
     unequal_pair,
     with_dense_noise,
 )
-from scipy import linalg, sparse
-
-from cmbmerge.consistency import Options, Template, against_noise, compare, null_buster
-from cmbmerge.errors import InputError
-from cmbmerge.model.channel import Correlation
-from cmbmerge.model.foregrounds import Emission, Foreground, Profile
-from cmbmerge.model.noise import WhiteNoise
-from cmbmerge.model.offsets import Offsets
-from cmbmerge.model.pixels import common_rows
 
 GAINS = (0.5, 1.0, 1.7)
 

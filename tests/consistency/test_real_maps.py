@@ -89,6 +89,7 @@ def test_dmr_53_passes_against_wmap9_and_dmr_90_fails(dmr, cl, data_dir):
     assert good.calibration.low < 1 < good.calibration.high
     assert (bad.consistent, bad.calibration.mends) == (False, False)
     assert min(bad.scan.nu) > 13
+    assert bad.suspect != "wmap9"
 
 
 def test_conditional_against_wmap7(dmr, cl, data_dir):

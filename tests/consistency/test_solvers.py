@@ -4,8 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from consistency.cases import CL, LMAX, equal_pair, numbers, unequal_pair, uneven
-from skies import disc, draw_sky, make_channel
 
 from cmbmerge.consistency import Options, against_noise, compare
 from cmbmerge.consistency.choice import plan_pair
@@ -17,6 +15,8 @@ from cmbmerge.model.noise import SpectralNoise
 from cmbmerge.model.offsets import Offsets
 from cmbmerge.model.pixels import HealpixPixels, Points
 from cmbmerge.solvers.planning import memory_limit
+from consistency.cases import CL, LMAX, equal_pair, numbers, unequal_pair, uneven
+from skies import disc, draw_sky, make_channel
 
 QUICK = Options(lmax=LMAX, scale_edges=(2, 8, 49), simulations=8)
 

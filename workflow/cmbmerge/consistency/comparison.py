@@ -15,26 +15,23 @@ from cmbmerge.consistency import calibration, notes, slips
 from cmbmerge.consistency.choice import Plan, plan_alone, plan_pair
 from cmbmerge.consistency.difference import Difference, NothingToTestError, fault_amplitude
 from cmbmerge.consistency.options import Options
-from cmbmerge.consistency.pair import equal_responses, overlap, typical_variance
+from cmbmerge.consistency.pair import equal_responses, overlap
 from cmbmerge.consistency.results import Calibration, ChannelResult, PairResult, ScaleTest, Scan
-from cmbmerge.consistency.templates import within
 from cmbmerge.errors import CmbmergeError, InputError
-from cmbmerge.model import harmonics
 from cmbmerge.model.channel import Channel, Correlation
 from cmbmerge.model.dataset import check_distinct
 from cmbmerge.model.response import Response
-from cmbmerge.model.spectra import band_limit, needed_lmax
+from cmbmerge.model.spectra import band_limit
 
 log = logging.getLogger(__name__)
 
 _DEFAULTS = Options()
 _MOST_RANGES = 7
-_OMITTED = 0.1  # of the noise variance: the most sky that a stated lmax may leave out
 
 
 def against_noise(channel: Channel, cl: Vector, options: Options = _DEFAULTS) -> ChannelResult:
     """Whether `channel` holds more than its noise. `cl` is the sky's C_l in uK^2, from l = 0."""
-    cl = band_limit(cl, [channel], options.lmax)
+    cl = band_limit(cl, [channel], options.lmax, cancels=True)
     try:
         plan = plan_alone(channel, options)
         log.info("%s against noise: %s solver, lmax %d", channel.name, plan.solver, len(cl) - 1)
@@ -72,7 +69,9 @@ def compare(
     Two channels that do not overlap cannot be compared. That is an error if `required`.
     """
     check_distinct(a, b)
-    cl = _pair_spectrum(a, b, cl, options)
+    leaks = options.method in ("conditional", "eigenmodes")
+    cancels = not leaks and equal_responses(a.response, b.response)
+    cl = band_limit(cl, [a, b], options.lmax, cancels=cancels)
     blank = PairResult(a=a.name, b=b.name, threshold_sigma=options.threshold_sigma)
     if not overlap(a.response, b.response, len(cl) - 1):
         message = f"{a.name} and {b.name} do not overlap on the sky, and cannot be compared."
@@ -89,25 +88,6 @@ def compare(
     except NothingToTestError as reason:
         result = replace(blank, notes=(f"{a.name} and {b.name} cannot be compared. {reason}",))
     return result if result.consistent else _diagnosed(result, a, b, cl, options)
-
-
-def _pair_spectrum(a: Channel, b: Channel, cl: Vector, options: Options) -> Vector:
-    """`cl` to the band limit. Where z holds sky, a low `lmax` would falsify the null: raise it."""
-    limited = band_limit(cl, [a, b], options.lmax)
-    cancels = options.method not in ("conditional", "eigenmodes")
-    if options.lmax is None or (cancels and equal_responses(a.response, b.response)):
-        return limited
-    lmax, beyond = len(limited) - 1, within(cl, len(limited), len(cl))
-    for channel in (a, b):
-        omitted = harmonics.variance(beyond * channel.response.window(len(cl) - 1) ** 2)
-        if omitted > _OMITTED * typical_variance(channel):
-            lmax = max(lmax, min(needed_lmax(cl, channel), len(cl) - 1))
-    if lmax >= len(limited):
-        log.warning(
-            "%s - %s: the sky above `lmax: %d` is not small beside the noise, so the test uses "
-            "l up to %d.", a.name, b.name, options.lmax, lmax,
-        )  # fmt: skip
-    return np.array(cl[: lmax + 1], dtype=float)
 
 
 def _measure(blank: PairResult, plan: Plan, cl: Vector) -> PairResult:
@@ -211,7 +191,9 @@ def _diagnosed(
     def agree(one: Channel, two: Channel) -> bool:
         try:
             plan = plan_pair(one, two, cl, (), replace(options, method="auto"))
-            return plan.run(cl).test().sigma < options.threshold_sigma
+            difference, limit = plan.run(cl), options.threshold_sigma
+            value, slope = difference.score(1.0)
+            return difference.test().sigma < limit and abs(value) < limit < slope
         except CmbmergeError:
             return False
 

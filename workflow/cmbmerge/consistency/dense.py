@@ -13,7 +13,7 @@ from cmbmerge.consistency.difference import Difference, score_of
 from cmbmerge.consistency.methods import Contrast
 from cmbmerge.consistency.null import Buster, Null
 from cmbmerge.consistency.pencil import added, times
-from cmbmerge.consistency.results import NullTest, Significance
+from cmbmerge.consistency.results import Json, NullTest, Significance
 from cmbmerge.consistency.templates import within
 from cmbmerge.model.dataset import SkyMap
 from cmbmerge.model.response import signal_covariance
@@ -43,6 +43,12 @@ class DenseModel:
     @cached_property
     def null(self) -> Null:
         return self.contrast.pencil.null(1.0)
+
+    @cached_property
+    def details(self) -> Json:
+        contrast = self.contrast
+        leak = {"leaked_share": contrast.leaked_share(self.null)} if contrast.leaks else {}
+        return {**contrast.details, **leak}
 
     @cached_property
     def template(self) -> Matrix:
@@ -86,7 +92,7 @@ class DenseDifference(Difference):
         left, right = self.contrast.left, self.contrast.right
         self.u = first if left is None else left @ first
         self.v = second if right is None else right @ second
-        self.details = self.contrast.details
+        self.details = model.details
 
     @property
     def mean_nu(self) -> float:

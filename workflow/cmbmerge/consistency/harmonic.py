@@ -33,7 +33,7 @@ from cmbmerge.model.dataset import SkyMap
 from cmbmerge.model.noise import Stationary
 
 _NEGLIGIBLE = 1e-7  # of the variance of q: a bound on what the offsets' term may leave out
-_SCAN_TOLERANCE = 1e-4
+_SCAN_TOLERANCE = 3e-5
 
 
 class HarmonicDifference(Difference):
@@ -77,7 +77,10 @@ class HarmonicDifference(Difference):
         if template.pattern is not None:
             return _Pattern(weighting, data, template.sampled(template.pattern, self.response))
         spectrum = template.spectrum(self.cl) * self._window**2
-        return _Isotropic(self, weighting, data, spectrum, template.amplitudes(self.pixels))
+        amplitudes, tolerance = template.amplitudes(self.pixels), _SCAN_TOLERANCE
+        return _Isotropic(
+            self, weighting, data, spectrum, amplitudes, 0.0 if centre is None else tolerance
+        )
 
     @cached_property
     def _main(self) -> _Isotropic | _Pattern:
@@ -217,7 +220,11 @@ class _Pattern:
 
 
 class _Isotropic:
-    """The transforms that serve every S = D Y C_l Y' D, with D = `amplitudes`."""
+    """The transforms that serve every S = D Y C_l Y' D, with D = `amplitudes`.
+
+    With a `tolerance`, those of the weights stop at the l beyond which they cannot change nu by
+    that much, and serve `spectrum` alone.
+    """
 
     def __init__(
         self,
@@ -226,20 +233,35 @@ class _Isotropic:
         data: list[Vector],
         spectrum: Vector,
         amplitudes: Vector | None = None,
+        tolerance: float = 0.0,
     ) -> None:
         self._owner, self._pixels, self._amplitudes = owner, owner.pixels, amplitudes
         self._lmax = harmonics.last_above(spectrum, 0.0)
         self.spectrum = spectrum[: self._lmax + 1]
         weighted, self.chi2 = _weigh(weighting, data)
-        self._data_power = _powers([self._adjoint(weighted.pop(0)) for _ in range(len(weighted))])
+        alms = [self._adjoint(weighted.pop(0)) for _ in range(len(weighted))]
+        self._data_power = _powers(alms, self._lmax)
+        del alms
         self._weights = weighting.weights
         if amplitudes is not None:
             self._weights = weighting.weights * amplitudes**2
-        alm = transforms.adjoint(self._weights, self._pixels, self._pixels.frame, 2 * self._lmax)
-        self._weight_power = harmonics.power(alm, alm)
-        alm = harmonics.resized(alm, self._lmax + 1)
+        reach, offset_reach = self._reaches(tolerance)
+        alm = transforms.adjoint(self._weights, self._pixels, self._pixels.frame, reach)
+        self._weight_power = harmonics.padded(harmonics.power(alm, alm), 2 * self._lmax)
+        alm = harmonics.resized(alm, offset_reach + 1)
         self._offsets = self._offset_harmonics(weighting, alm)
-        self._offset_power = _powers(self._offsets).reshape(*weighting.mixing.shape, self._lmax + 1)
+        self._offset_power = _powers(self._offsets, self._lmax)
+
+    def _reaches(self, tolerance: float) -> tuple[int, int]:
+        """The band limits for Y' w and for Y' U."""
+        share = self._pixels.size * self._pixels.area / (4 * np.pi)
+        if tolerance * share == 0:
+            return 2 * self._lmax, self._lmax
+        squared = _squared(self.spectrum)
+        spread = np.sqrt(4 * np.pi * share * harmonics.variance(self.spectrum**2))
+        offset_reach = harmonics.last_above(self.spectrum, tolerance * spread)
+        reach = harmonics.last_above(squared, tolerance * share * squared[0])
+        return max(reach, offset_reach + 1), offset_reach
 
     def _adjoint(self, values: Vector) -> Alm:
         values = values if self._amplitudes is None else values * self._amplitudes
@@ -262,11 +284,8 @@ class _Isotropic:
         return self.moments_of(self.spectrum)
 
     def moments_of(self, spectrum: Vector) -> _Moments:
-        squared = harmonics.spectrum_of(
-            lambda theta: harmonics.correlation(spectrum, theta) ** 2, 2 * self._lmax
-        )
         trace = harmonics.variance(spectrum) * self._weights.sum()
-        square = float(squared @ self._weight_power)
+        square = float(_squared(spectrum) @ self._weight_power)
         mean, variance = projected_moments(
             trace, square, self._offset_power @ spectrum, self._outer(spectrum, square)
         )
@@ -312,8 +331,15 @@ class _Isotropic:
         return replace(results[0], sigma_error=abs(results[0].sigma - results[-1].sigma))
 
 
-def _powers(alms: list[Alm]) -> Matrix:
-    """`harmonics.power` of each two fields, (fields, fields, l)."""
-    count = len(alms)
-    upper = {(i, j): harmonics.power(alms[i], alms[j]) for j in range(count) for i in range(j + 1)}
-    return np.array([[upper[min(i, j), max(i, j)] for j in range(count)] for i in range(count)])
+def _squared(spectrum: Vector) -> Vector:
+    """The spectrum of S o S."""
+    lmax = 2 * (len(spectrum) - 1)
+    return harmonics.spectrum_of(lambda theta: harmonics.correlation(spectrum, theta) ** 2, lmax)
+
+
+def _powers(alms: list[Alm], lmax: int) -> Matrix:
+    """`harmonics.power` of each two fields, (fields, fields, lmax + 1)."""
+    powers = np.zeros((len(alms), len(alms), lmax + 1))
+    for i, j in zip(*np.triu_indices(len(alms)), strict=True):
+        powers[i, j] = powers[j, i] = harmonics.padded(harmonics.power(alms[i], alms[j]), lmax)
+    return powers

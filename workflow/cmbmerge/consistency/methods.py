@@ -42,12 +42,23 @@ class Contrast:
     shared: Matrix
     left: Matrix | None = None
     right: AnyMatrix | None = None
+    leaks: bool = False
     predictor: Predictor | None = None
     details: Json = field(default_factory=dict)
 
     def carried(self, covariance: Matrix) -> Matrix:
         """The covariance in u of one in y1."""
         return covariance if self.left is None else self.left @ covariance @ self.left.T
+
+    def leaked_share(self, null: Null) -> float:
+        """The share of chi-square at r = 1 that is sky and not noise, from random probes."""
+        assert self.right is not None
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(self.signal), _PROBES))
+        probes = null.whiten_adjoint(signs)
+        carried = self.right.T @ probes
+        noise = np.sum(carried * times(_noise(self.pair.second), carried))
+        leaked = np.sum(probes * times(self.pencil.vv, probes)) - noise
+        return float(np.clip(leaked / (_PROBES * null.dof), 0, 1))
 
 
 def _noise(channel: Channel) -> Matrix:
@@ -125,7 +136,6 @@ def _through_matrix(pair: Pair, cl: Vector) -> Contrast:
         signal=_signal(first, first, cl),
         shared=pencil.vv,
         right=matrix,
-        details={"leaked_share": 0.0},
     )
 
 
@@ -140,12 +150,10 @@ def _predicted(pair: Pair, cl: Vector, noise_weight: float) -> Contrast:
     null = Null(total, second.offset_columns(), consume=True)
     half, signal = null.whiten(_signal(first, second, cl).T), _signal(first, first, cl)
     error, weights = signal - half.T @ half, null.whiten_adjoint(half).T
-    is_optimal, carried, shared = noise_weight == 1, times(noise, weights.T), np.zeros(first.size)
+    is_optimal, shared = noise_weight == 1, np.zeros(first.size)
     if not is_optimal:
-        shared = (1 - noise_weight) * (weights @ carried)
+        shared = (1 - noise_weight) * weights @ times(noise, weights.T)
         error += shared
-    leaked = max(np.trace(error) - np.einsum("ij,ji->", weights, carried), 0)
-    share = float(leaked / (np.trace(error) + first.noise.diagonal().sum()))
     cross = None if pair.cross is None else pair.cross @ weights.T
     return Contrast(
         pair=pair,
@@ -155,7 +163,8 @@ def _predicted(pair: Pair, cl: Vector, noise_weight: float) -> Contrast:
         shared=shared,
         right=weights,
         predictor=Predictor(null, noise) if is_optimal else None,
-        details={"predicted": first.name, "leaked_share": share},
+        leaks=True,
+        details={"predicted": first.name},
     )
 
 
@@ -224,6 +233,7 @@ def eigenmodes(pair: Pair, cl: Vector, lambda_min: float, lambda_max: float) -> 
         shared=b4.T @ (times(1 + two, b4) - between.T @ b3),
         left=(b1 @ b3).T,
         right=(b2 @ b4).T,
+        leaks=True,
         details={
             "signal_modes": {first.name: one.size, second.name: two.size},
             "joint_modes": leak.size,

@@ -74,25 +74,26 @@ def _times_axes(alm: Alm) -> list[Alm]:
     top = harmonics.lmax_of(alm)
     x, y, z = (np.empty(harmonics.alm_size(top - 1), complex) for _ in range(3))
 
-    def order(m: int, first: int) -> tuple[Alm, Alm]:
-        """w_(l-1, m) and w_(l+1, m), for l from `first` to `top` - 1."""
-        row = np.zeros(top + 2, complex)
-        start = abs(m) * (2 * top + 3 - abs(m)) // 2
-        row[abs(m) + 1 :] = alm[start : start + top + 1 - abs(m)]
-        row = -row.conj() if m < 0 else row
-        return row[first:top], row[first + 2 :]
+    n = np.arange(-1.0, 2 * top + 2)
+    root, pair = np.sqrt(np.abs(n)), np.sqrt(n * (n + 1))  # each of them for n at index n + 1
+    scale = 1 / np.sqrt(2 * np.arange(top + 1) + 1)
 
-    start = 0
+    def order(m: int) -> Alm:
+        """w_lm / sqrt(2 l + 1), at index l + 1."""
+        row, start = np.zeros(top + 2, complex), m * (2 * top + 3 - m) // 2
+        row[m + 1 :] = alm[start : start + top + 1 - m] * scale[m:]
+        return row
+
+    start, below, here = 0, -order(1).conj(), order(0)
     for m in range(top):
-        ell = np.arange(m, top, dtype=float)
-        down, up = np.abs(4 * ell**2 - 1), (2 * ell + 1) * (2 * ell + 3)
-        (a, b), (c, d), (e, f) = order(m, m), order(m - 1, m), order(m + 1, m)
-        plus = np.sqrt((ell - m + 1) * (ell - m + 2) / up) * d
-        plus -= np.sqrt((ell + m) * (ell + m - 1) / down) * c
-        minus = np.sqrt((ell - m) * (ell - m - 1) / down) * e
-        minus -= np.sqrt((ell + m + 1) * (ell + m + 2) / up) * f
-        rows = slice(start, start + ell.size)
-        x[rows], y[rows] = (plus + minus) / 2, (plus - minus) / 2j
-        z[rows] = np.sqrt((ell**2 - m**2) / down) * a + np.sqrt(((ell + 1) ** 2 - m**2) / up) * b
-        start += ell.size
+        above, count, down, up = order(m + 1), top - m, slice(m, top), slice(m + 2, None)
+        minus, plus = (slice(first, first + count) for first in (0, 2 * m))
+        raised = pair[2:][minus] * below[up] - pair[plus] * below[down]
+        lowered = pair[minus] * above[down] - pair[2:][plus] * above[up]
+        same = root[1:][minus] * root[1:][plus] * here[down]
+        same += root[2:][minus] * root[2:][plus] * here[up]
+        rows, half = slice(start, start + count), scale[down] / 2
+        x[rows], y[rows] = (raised + lowered) * half, (lowered - raised) * (1j * half)
+        z[rows] = same * scale[down]
+        start, below, here = start + count, here, above
     return [x, y, z]

@@ -33,7 +33,7 @@ def noise_level(
     found = f"Chi-square is {test.chi2:.0f} for {test.dof} degrees of freedom"
     if abs(ratio - 1) < share:
         return "unknown", [
-            f"{found}. Sky that only {pair.first.name} sees makes {share:.0%} of the variance, so "
+            f"{found}. Sky that does not cancel makes {share:.0%} of it, so "
             "either the stated noise or the assumed spectrum is off."
         ]
     if ratio < 1:

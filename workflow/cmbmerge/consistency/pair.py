@@ -139,7 +139,8 @@ def sample_rows(size: int, count: int) -> Index:
     if size <= count:
         return np.arange(size)
     jitter = np.arange(count) * (np.sqrt(5) - 1) / 2 % 1
-    return np.unique(((np.arange(count) + jitter) * (size / count)).astype(np.int64))
+    rows = ((np.arange(count) + jitter) * (size / count)).astype(np.int64)
+    return rows[np.diff(rows, prepend=-1) > 0]
 
 
 def typical_variance(channel: Channel) -> float:

@@ -27,6 +27,7 @@ from cmbmerge.consistency.results import NullTest, Significance
 from cmbmerge.consistency.sky_filter import SkyFilter, shown
 from cmbmerge.consistency.slips import unit_factor
 from cmbmerge.consistency.tails import sampled_cumulants, sampled_significance, standardized
+from cmbmerge.errors import ConvergenceError
 from cmbmerge.model import harmonics
 from cmbmerge.model.channel import Correlation
 from cmbmerge.model.dataset import SkyMap
@@ -36,7 +37,9 @@ from cmbmerge.solvers.covariance import Covariance
 
 log = logging.getLogger(__name__)
 
-_SOLVED = 2_000_000  # numbers, above which M is the preconditioner alone
+_SMALL = 20_000  # numbers, up to which M is always a solve
+_SOLVED = 2_000_000  # and above which it is always the preconditioner alone
+_TRIAL_ITERATIONS = 20  # between the two, a solve must converge in so many
 _MAX_ITERATIONS = 1000
 
 
@@ -71,13 +74,14 @@ class _Simulations:
 
     `forms` holds q and chi-square of z. Then, for z(r) = n1 + r p with n1 the first channel's
     noise, it holds those of n1 with n1, n1 with p and p with p, from a few simulations.
-    `bias` is that of the calibration's numerator at r = 1, for each l.
+    `bias` is that of the calibration's numerator at r = 1, for each l. `chi2_scatter` is relative.
     """
 
     cmb: Matrix
     template: Matrix
     forms: Matrix
     bias: Vector
+    chi2_scatter: float
 
 
 class SimulatedModel:
@@ -101,10 +105,30 @@ class SimulatedModel:
             raise NothingToTestError(f"No datum of {first.name} is left on {second.name}'s pixels.")
         own = [link for link in self.contrasts.links if link.sign > 0]
         self.own = Contrasts(self.covariance, self.contrasts.blocks, own)
-        self.count = simulations or default_simulations(self.covariance.size)
-        self.is_solved = self.covariance.size <= _SOLVED
+        self._tolerance = min(0.02, 0.1 * self.dof**-0.25)  # so that chi-square is right too
+        effort = self._effort()
+        self.is_solved = effort is not None
+        count = default_simulations(self.covariance.size)
+        self.count = simulations or max(min(count, 16), round(count / (effort or 4)))
         self.lmax = self.covariance.limits[0]
         self.degrees = np.repeat(harmonics.degrees(self.lmax), 2)
+
+    def _effort(self) -> float | None:
+        """The cost of a solve over that of an easy one; None if it is not worth its cost."""
+        covariance = self.covariance
+        if covariance.size <= _SMALL:
+            return 1.0
+        if self.alone or covariance.size > _SOLVED:
+            return None
+        rng = np.random.default_rng(self.seed)
+        z = self.contrasts.apply(covariance.draw_noise(rng) + covariance.draw_sky(rng)[1])
+        try:
+            trial = self.contrasts.solve(
+                z, self.basis, tolerance=self._tolerance, max_iterations=_TRIAL_ITERATIONS
+            )
+        except ConvergenceError:
+            return None
+        return max(1.0, trial.iterations / 4)
 
     def observed(self, first: Vector | None = None, second: Vector | None = None) -> Difference:
         """The difference of the pair's own data, or of others on the same rows."""
@@ -121,12 +145,11 @@ class SimulatedModel:
         return data
 
     def solve(self, z: Vector) -> Vector:
-        """M z, for z without offsets. The tolerance keeps the error of chi-square negligible."""
+        """M z, for z without offsets."""
         if not self.is_solved:
             return project_out(self.contrasts.preconditioner.apply(z), self.basis)
-        tolerance = min(0.02, 0.1 * self.dof**-0.25)
         solution = self.contrasts.solve(
-            z, self.basis, tolerance=tolerance, max_iterations=_MAX_ITERATIONS
+            z, self.basis, tolerance=self._tolerance, max_iterations=_MAX_ITERATIONS
         )
         return solution.values
 
@@ -183,7 +206,9 @@ class SimulatedModel:
             forms.append(rows)
             bias += products / self.count
         means = [np.mean([f[k] for f in forms if len(f) > k], axis=0) for k in range(len(forms[0]))]
-        return _Simulations(cmb, np.array(others) if others else cmb, np.array(means), bias)
+        scatter = float(np.std([rows[0][1] for rows in forms], ddof=1) / means[0][1])
+        template = np.array(others) if others else cmb
+        return _Simulations(cmb, template, np.array(means), bias, scatter)
 
     def _simulate(self, index: int) -> tuple[Vector, Vector | None, list[Vector], Vector | float]:
         rng, covariance = np.random.default_rng([self.seed, index]), self.covariance
@@ -247,7 +272,7 @@ class SimulatedDifference(Difference):
         self.model, self._data, self._unit = model, (first, second), unit
         self.u = model.own.apply(model.stacked(first, None))
         self.v = -model.contrasts.apply(model.stacked(None, second))
-        self.details = {"simulations": model.count}
+        self.details = {"simulations": model.count, "chi2_is_exact": model.is_solved}
         if not model.alone:
             self.details["predicted"] = model.pair.first.name
 
@@ -298,7 +323,14 @@ class SimulatedDifference(Difference):
 
     def test(self, r: float = 1.0) -> NullTest:
         q, chi2 = self._forms(r / self._unit)
-        return null_test(sampled_significance(q, self.model.gram), chi2, self.model.dof)
+        model = self.model
+        test = null_test(sampled_significance(q, model.gram), chi2, model.dof)
+        if model.is_solved:
+            return test
+        # z' M z scatters more than a true chi-square does.
+        excess = max(model.simulations.chi2_scatter * np.sqrt(model.dof / 2), 1)
+        widening = excess * np.sqrt(1 + 1 / model.count)
+        return replace(test, chi2_sigma=float(test.chi2_sigma / widening))
 
     def scale(self, first: int, last: int) -> tuple[Significance, float]:
         gram = self.model.scale_gram(first, last)

@@ -36,7 +36,8 @@ def amplitudes(channel: Channel, cl: Vector) -> tuple[float, float]:
     """The rms of a sample of the data, and that of their noise, over the rms of the CMB in them."""
     sample = channel.take(sample_rows(channel.size, 400))
     basis = orthonormal(sample.offset_columns())
-    basis = basis if 2 * basis.shape[1] < sample.size else basis[:, :0]
+    if sample.size - basis.shape[1] < _FEWEST_CELLS:  # too few to tell
+        return 1.0, 1.0
     signal = signal_covariance(sample.response, sample.response, cl)
     expected = max(np.trace(project_out(signal, basis)), 1e-300)
     power = np.sum(project_out(sample.data, basis) ** 2)
@@ -91,6 +92,7 @@ class _Reading:
     place: Callable[[Channel], Channel]
     words: str
     mend: str
+    reorders: bool = False
 
 
 def misplacement(
@@ -110,9 +112,10 @@ def misplacement(
     for channel, other in ((a, b), (b, a)):
         for reading in _readings(channel):
             moved = _binned(reading.place(small[channel]), grid)
+            if reading.reorders and np.var(moved[1]) < np.var(binned[channel][1]):
+                continue  # scrambling a sound map averages its sky away
             trials.append((*_likeness(moved, binned[other], grid), reading, other))
     trials = [trial for trial in trials if trial[0] > max(_HINT, as_read + 0.15)]
-    # Scrambling the sound map matches the two as well, but averages their sky away.
     trials.sort(key=lambda trial: -trial[1])
     if not trials:
         return None
@@ -150,6 +153,7 @@ def _readings(channel: Channel) -> Iterator[_Reading]:
                 lambda c, convert=convert: _renumbered(c, convert(c.pixels.cells)),  # type: ignore[misc]
                 f"read as {right.upper()} in place of {wrong.upper()}",
                 f"Try `ordering: {right}`",
+                reorders=True,
             )
 
 
