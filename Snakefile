@@ -1,4 +1,4 @@
-"""cmbmerge: test whether CMB data sets agree, and merge them into one map."""
+# cmbmerge: test whether CMB data sets agree, and merge them into one map.
 
 import sys
 from pathlib import Path

@@ -13,7 +13,10 @@ import subprocess
 import sys
 import threading
 from dataclasses import dataclass
+from functools import cache
+from multiprocessing import forkserver
 from pathlib import Path
+from unittest import mock
 
 import yaml
 
@@ -21,11 +24,15 @@ from cmbmerge.cli import snakemake_command
 
 ROOT = Path(__file__).resolve().parents[1]
 
-_PRELOADED = [
-    *("snakemake.cli", "snakemake.workflow", "snakemake.script", "pandas", "pulp"),
-    *("astropy.io.fits", "astropy.table", "scipy.interpolate", "cmbmerge.report"),
-    *(f"cmbmerge.jobs.{name}" for name in ("session", "consistency", "judging", "foregrounds")),
-]
+
+@cache
+def _server():
+    """Before Python 3.13 a fork server finds what it is to preload only through PYTHONPATH."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["preloaded"])
+    with mock.patch.dict(os.environ, PYTHONPATH=os.pathsep.join(sys.path)):
+        forkserver.ensure_running()
+    return context
 
 
 def _execute_scripts_here():
@@ -108,10 +115,8 @@ class Project:
         """`cmbmerge run`, or `snakemake` if `plain`. It must succeed, unless `fails` says else."""
         before = self._logs()
         arguments = [*map(str, arguments), "--cores", "1", "--scheduler", "greedy"]
-        context = multiprocessing.get_context("forkserver")
-        context.set_forkserver_preload(_PRELOADED)
         options = (self.folder, arguments, figures, plain, killed_in_write)
-        process = context.Process(target=_child, args=options)
+        process = _server().Process(target=_child, args=options)
         process.start()
         process.join()
         text = (self.folder / "terminal.txt").read_text(encoding="utf-8")
@@ -136,7 +141,7 @@ class Project:
         return hp.read_map(self.results / "maps" / f"{name}.fits", field=(0, 1))
 
     def listing(self, folder):
-        return sorted(path.name for path in (self.results / folder).glob("*"))
+        return sorted(path.name for path in (self.results / folder).glob("[!.]*"))
 
 
 if __name__ == "__main__":

@@ -36,7 +36,7 @@ def test_every_rule_that_has_jobs_is_listed():
 def test_the_workflow_serves_as_a_module_and_its_json_keys_are_described(project):
     project.configure({"cmbmerge": campaign(project.folder, ["v1", "v2"])}, "outer.yaml")
     (project.folder / "v1.fits").rename(project.folder / "raw.fits")
-    own = 'rule prepare:\n    input: "raw.fits"\n    output: "v1.fits"\n    shell: "cp {input} {output}"\n'
+    own = 'rule prepare:\n    output: "v1.fits"\n    shell: "cp raw.fits {output}"\n'
     (project.folder / "Snakefile").write_text("\n".join([*blocks(OUTPUTS, "snakemake"), own]))
     run = project.run("cmb_all", "--configfile", "outer.yaml", plain=True)
     np.testing.assert_allclose(project.map("cmb")[0], weighted_mean("v1", "v2")[0])

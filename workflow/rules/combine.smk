@@ -1,4 +1,4 @@
-"""Stage 4: each band's maps and data set. The CMB's errors and files use the same rules."""
+# Stage 4: each band's maps and data set. The CMB's errors and files use the same rules.
 
 SOLVE = resources.solving(plan.config, transforms=400, to_target=True)
 SIMULATIONS = resources.solving(plan.config, transforms=1000, to_target=True)

@@ -1,4 +1,4 @@
-"""Stage 3: the tests, their verdicts, and the gate before each band's combination."""
+# Stage 3: the tests, their verdicts, and the gate before each band's combination.
 
 DETECTION = resources.solving(plan.config, transforms=60)
 COMPARISON = resources.solving(plan.config, transforms=600)

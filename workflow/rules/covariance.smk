@@ -1,4 +1,4 @@
-"""Stage 2: signal and noise covariances. They stay operators, which each later job applies."""
+# Stage 2: signal and noise covariances. They stay operators, which each later job applies.
 
 NOISE_FIT = resources.solving(plan.config, transforms=30)
 

@@ -1,4 +1,4 @@
-"""Stage 1: from files, downloaded or simulated if need be, to a data set per channel."""
+# Stage 1: from files, downloaded or simulated if need be, to a data set per channel.
 
 
 rule ingest:

@@ -1,4 +1,4 @@
-"""Stage 5: all bands to one CMB map, with the foregrounds as correlated noise."""
+# Stage 5: all bands to one CMB map, with the foregrounds as correlated noise.
 
 FIT = resources.solving(plan.config, transforms=100)
 ASSESSMENT = resources.solving(plan.config, transforms=100, to_target=True)

@@ -1,4 +1,4 @@
-"""The figures, and report.html. After a failure, `onerror` writes the page instead."""
+# The figures, and report.html. After a failure, `onerror` writes the page instead.
 
 
 rule report:

@@ -43,15 +43,16 @@ def recipes(plan: Plan) -> dict[str, Recipe]:
 
 def _map_recipes(plan: Plan) -> dict[str, Recipe]:
     """These go by their settings: Snakemake lists all behind a gate as due, until it has passed."""
-    results, fit = {}, plan.fitting().params if plan.fits else None
+    results: dict[str, Recipe] = {}
+    fit = plan.fitting().params if plan.fits else None
     for product in plan.products:
         settings = [plan.combination(product).params, fit if product == CMB else None]
         recipe = Recipe(_channel_files(plan, plan.members(product)), settings)
         results |= dict.fromkeys(plan.paths.product(product), recipe)
     digests = [recipe.digest for recipe in results.values()]
     for path in (*plan.foreground_files, *plan.map_figures):
-        settings = fit if path == plan.paths.foreground_model else digests
-        results[path] = Recipe(_channel_files(plan, plan.merged), settings)
+        is_model = path == plan.paths.foreground_model
+        results[path] = Recipe(_channel_files(plan, plan.merged), fit if is_model else digests)
     return results
 
 
