@@ -16,13 +16,15 @@ from broom import Configs, component_separation
 
 def methods(nside):
     """An `ilc_bias` of 0 takes one covariance for the whole sky; a larger one, smaller regions."""
-    peaks = {"coarse": [0, 50, 100, 150], "fine": [0, 20, 45, 75, 110, 150]}
-    runs = {
-        f"pixel, bias {bias}": {"domain": "pixel", "ilc_bias": bias} for bias in (0.0, 0.001, 0.01)
+    peaks = {
+        "3 bands": [0, 100, 190],
+        "4 bands": [0, 50, 100, 150],
+        "6 bands": [0, 20, 45, 75, 110, 150],
     }
+    runs = {f"pixel, bias {bias}": {"domain": "pixel", "ilc_bias": bias} for bias in (0.0, 0.001)}
     for name, ell in peaks.items():
         windows = [{"needlet_windows": "cosine"}, {"ell_peaks": [x * nside // 64 for x in ell]}]
-        for bias in (0.0, 0.001, 0.01):
+        for bias in (0.0, 0.001, 0.003):
             runs[f"needlet, {name}, bias {bias}"] = {
                 "domain": "needlet",
                 "ilc_bias": bias,

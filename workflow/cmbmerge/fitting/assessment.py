@@ -15,6 +15,7 @@ from cmbmerge.errors import InputError
 from cmbmerge.fitting.foregrounds import ONE_BAND
 from cmbmerge.fitting.goodness import Goodness, Leftover, Residual, band_of, goodness
 from cmbmerge.fitting.maps import band_count
+from cmbmerge.fitting.uncertainty import UNCERTAINTY
 from cmbmerge.model import harmonics
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.dataset import DataSet, SkyMap
@@ -96,7 +97,10 @@ def _weights(dataset: DataSet) -> dict[str, Any]:
 
 
 def _warnings(found: Goodness, chi2: float | None, dof: int | None, modelled: bool) -> list[str]:
-    causes = {sign: _excess(found.residuals, sign) + _total(chi2, dof, sign) for sign in (1, -1)}
+    causes = {sign: _excess(found.residuals, sign) for sign in (1, -1)}
+    causes[1] += _total(chi2, dof, 1)
+    if not found.residuals:  # smoothed noise lowers chi-square harmlessly, by its white floor
+        causes[-1] += _total(chi2, dof, -1)
     left = found.leftover
     if left and left.sigma > _SIGNIFICANT and left.rms_uk > _POOR_LEFTOVER * left.error_uk:
         causes[1].append(
@@ -147,7 +151,7 @@ def _foreground_maps(dataset: DataSet, sky: SkyMap, settings: Settings) -> dict[
         return {}
     covariance, target = Problem(dataset, settings).covariance, sky.response
     windows, maps = np.column_stack(covariance.windows), {}
-    for part in dataset.foregrounds:
+    for part in (part for part in dataset.foregrounds if part.name != UNCERTAINTY):
         there = _at_reference(dataset.channels, part)
         weights = part.between([there, *dataset.channels])[0, 1:] * windows
         weights *= part.spatial_spectrum(covariance.lmax)[:, None]

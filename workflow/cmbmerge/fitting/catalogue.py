@@ -8,6 +8,7 @@ from typing import Literal
 
 import numpy as np
 
+from cmbmerge.arrays import Vector
 from cmbmerge.fitting.components import Candidate, Correlated, Lines, priors_at
 from cmbmerge.fitting.likelihood import Prior
 from cmbmerge.model.channel import Channel
@@ -34,7 +35,7 @@ _TYPICAL: dict[str, tuple[Emission, float, float, float, float, dict[str, float]
         {"amplitude": 0.8, "slope": 0.4, "index": 0.15, "temperature_k": 0.15, "coherence": 0.7},
     ),
     "spinning_dust": (
-        Emission(law="spinning_dust", peak_ghz=25, width=0.45), 30, 12, -2.6, 0.3,
+        Emission(law="spinning_dust", peak_ghz=25, width=0.45), 30, 12, -2.6, 0.7,
         {"amplitude": 1.0, "slope": 0.4, "peak_ghz": 0.2, "width": 0.2, "coherence": 0.5},
     ),
     "point_sources": (
@@ -81,6 +82,14 @@ def _carbon_monoxide(bands_ghz: tuple[float, ...]) -> Candidate:
     return Lines(part, priors, "high", optional=True, bands_ghz=bands_ghz)
 
 
+def table_frequencies(channels: Sequence[Channel]) -> Vector:
+    """Where to tabulate a spectrum: at each channel, and all around for channels yet to come."""
+    centres = [channel.frequency_ghz or 0 for channel in channels]
+    ends = [f for c in channels if c.bandpass for f in c.bandpass.frequency_ghz[[0, -1]]]
+    lowest, highest = min(1, *centres, *ends), max(1200, *centres, *ends)
+    return np.union1d(centres, np.geomspace(0.99 * lowest, 1.01 * highest, 240).round(4))
+
+
 def with_correlation(
     candidates: Sequence[Candidate], channels: Sequence[Channel]
 ) -> list[Candidate]:
@@ -88,12 +97,7 @@ def with_correlation(
     members = tuple(candidate for candidate in candidates if candidate.tracer)
     if len(members) < 2:
         return list(candidates)
-    centres = [channel.frequency_ghz or 0 for channel in channels]
-    tuned = [
-        *centres,
-        *(f for c in channels if c.bandpass for f in c.bandpass.frequency_ghz[[0, -1]]),
-    ]
-    table = np.union1d(centres, np.geomspace(min(*tuned, 1), max(*tuned, 1200), 120).round(4))
+    table = table_frequencies(channels)
     part = replace(members[0].part, name="correlated", coherence=20)
     priors = priors_at(part, {"slope": 0.4, "coherence": 0.7})
     priors |= {member.name: Prior(0, 0.7) for member in members}

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import exp
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -47,6 +47,9 @@ class Candidate:
     @property
     def name(self) -> str:
         return self.part.name
+
+    def placed(self, profile: Profile | None) -> Self:
+        return replace(self, part=replace(self.part, profile=profile))
 
     def at(self, values: Values) -> Foreground:
         """The component with these values of its free parameters."""

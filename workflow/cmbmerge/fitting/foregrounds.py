@@ -16,7 +16,8 @@ from cmbmerge.fitting.likelihood import Likelihood
 from cmbmerge.fitting.maps import band_count, in_order
 from cmbmerge.fitting.measurements import Measurements
 from cmbmerge.fitting.models import Model
-from cmbmerge.fitting.selection import automatic_model
+from cmbmerge.fitting.selection import automatic_models
+from cmbmerge.fitting.uncertainty import uncertainty
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.dataset import DataSet
 from cmbmerge.model.foregrounds import Foreground
@@ -26,6 +27,10 @@ log = logging.getLogger(__name__)
 _MOST_OUTSIDE = 0.1  # of a map, that may lie outside the fit without a warning
 
 ONE_BAND = "There is only one band, so no foreground could be removed, and SIGMA holds none."
+_BRIGHT = (
+    "Part of the sky is over ten times as bright in foregrounds as the median, and has components "
+    "of its own. Compact sources there exceed SIGMA; mask it (`cuts`) for a cleaner map."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,21 +70,22 @@ def fit_foregrounds(
         return _unfitted(channels, components)
     others = [noise_term(known_noise(measurements.maps)), ALIASING]
     if components is None:
-        model = automatic_model(measurements, others)
+        model, *bright = automatic_models(measurements, others)
     else:
         candidates = [listed(part, free.get(part.name, ())) for part in components]
         powers = measurements.powers([part.profile for part in components], zones=4)
-        model = Model.fitted(Likelihood(powers), candidates, others)
-    for line in model.lines():
+        model, bright = Model.fitted(Likelihood(powers), candidates, others), []
+    for line in [*model.lines(), *(f"bright_{line}" for more in bright for line in more.lines())]:
         log.info("%s", line)
+    extra = [replace(f, name=f"bright_{f.name}") for more in bright for f in more.foregrounds]
+    if components is None and model.candidates:
+        extra.append(uncertainty(model))
+    warnings = _model_warnings(channels, model, measurements) + _noise_warnings(channels, model)
     return Fit(
-        foregrounds=model.foregrounds,
+        foregrounds=(*model.foregrounds, *extra),
         channels=tuple(_refined(channel, model, measurements) for channel in channels),
         notes=tuple(_notes(channels, model, measurements)),
-        warnings=(
-            *_model_warnings(channels, model, measurements),
-            *_noise_warnings(channels, model),
-        ),
+        warnings=(*warnings, *([_BRIGHT] if bright else [])),
     )
 
 
@@ -139,7 +145,10 @@ def _model_warnings(
             "emission that the model lacks, or a gain, beam or frequency is wrong; the map may "
             "hold foregrounds beyond its SIGMA."
         )
-    outside = {c.name: measurements.share_outside(c.pixels) for c in in_order(channels)}
+    maps = in_order(channels)
+    sharpest = min(channel.response.resolution_arcmin for channel in maps)
+    mapped = (c for c in maps if c.response.resolution_arcmin < 2 * sharpest)
+    outside = {channel.name: measurements.share_outside(channel.pixels) for channel in mapped}
     worst = max(outside, key=lambda name: outside[name])
     if model.foregrounds and outside[worst] > _MOST_OUTSIDE:
         warnings.append(

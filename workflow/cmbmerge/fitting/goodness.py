@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cmbmerge.arrays import Matrix, Vector
+from cmbmerge.arrays import Vector
 from cmbmerge.fitting.components import Candidate
 from cmbmerge.fitting.instrument_terms import ALIASING, noise_term
 from cmbmerge.fitting.likelihood import Likelihood
@@ -82,7 +82,7 @@ def _residuals(model: Model) -> dict[str, list[Residual]]:
     found: dict[str, list[Residual]] = defaultdict(list)
     for powers in model.likelihood.powers:
         bands = np.array([band_of(channel) for channel in powers.maps])
-        inverse = _inverse(powers, model.expected(powers))
+        inverse = powers.inverse(model.expected(powers))
         for band in map(str, dict.fromkeys(bands)):
             weights = inverse[:, :, bands == band].sum(axis=2)
             ratios = np.einsum("ca,cab,cb->c", weights, powers.observed, weights)
@@ -94,18 +94,12 @@ def _residuals(model: Model) -> dict[str, list[Residual]]:
     return {band: sorted(cells, key=lambda cell: cell.lmin) for band, cells in found.items()}
 
 
-def _inverse(powers: Powers, covariance: Matrix) -> Matrix:
-    """Z' (Z N Z')^-1 Z, which takes each cell's maps to N^-1 (y - x)."""
-    z = powers.contrasts
-    return z.T @ np.linalg.solve(z @ covariance @ z.T, z)
-
-
 def _leftover(model: Model, measured: Sequence[Powers]) -> Leftover | None:
     """Regress each cell's best estimate of the CMB on its contrasts."""
     chi2, dof, left, errors, reached = 0.0, 0, 0.0, 0.0, 0
     for powers in measured:
         z, covariance = powers.contrasts, model.expected(powers)
-        weights = np.eye(len(z) + 1)[0] - (covariance @ _inverse(powers, covariance))[:, 0]
+        weights = powers.weights(covariance)
         for c in np.flatnonzero((powers.modes > 10 * len(z)) & (powers.bins[:, 0] > reached)):
             w, observed, (first, reached) = weights[c], powers.observed[c], powers.bins[c]
             cross, power, modes = z @ observed @ w, w @ observed @ w, powers.modes[c]

@@ -43,12 +43,17 @@ class Term:
 
 @dataclass(frozen=True)
 class Solution:
-    """The most probable `values` and their `errors`; -2 ln of the likelihood and the posterior."""
+    """The most probable `values`, their `errors` and `covariance`, and -2 ln(posterior)."""
 
     values: Values
     errors: Values
-    misfit: float
+    covariance: Matrix
     cost: float
+
+
+def nudged(values: Values, name: str, key: str) -> tuple[Values, float]:
+    """`values` with one of them raised by a small step, and that step."""
+    return {**values, name: {**values[name], key: values[name][key] + _STEP}}, _STEP
 
 
 def completed(terms: Sequence[Term], values: Values) -> dict[str, dict[str, float]]:
@@ -104,16 +109,13 @@ class Likelihood:
         )
 
     def _derivative(self, terms: Sequence[Term], point: _Point, name: str, key: str) -> Vector:
-        own = point.values[name]
-        moved = {**point.values, name: {**own, key: own[key] + _STEP}}
+        moved, step = nudged(point.values, name, key)
         changes = [
             [new - old for new, old in zip(self._expected(term, moved), part, strict=True)]
             for term, part in zip(terms, point.parts, strict=True)
             if name == term.name or name in term.needs
         ]
-        return self._whitened(
-            [np.sum(c, axis=0) / _STEP for c in zip(*changes, strict=True)], point
-        )
+        return self._whitened([np.sum(c, axis=0) / step for c in zip(*changes, strict=True)], point)
 
     def _linearized(self, terms: Sequence[Term], point: _Point) -> tuple[Matrix, Vector]:
         """The Fisher matrix, and the gradient of ln(likelihood)."""
@@ -155,8 +157,8 @@ class Likelihood:
             else:
                 break
             x, (cost, point), damping = x + step, trial, max(damping / 8, 1e-3)
-        errors = np.sqrt(np.diagonal(np.linalg.inv(fisher)))
-        return Solution(point.values, named(errors), point.misfit, cost)
+        covariance = np.linalg.inv(fisher)
+        return Solution(point.values, named(np.sqrt(np.diagonal(covariance))), covariance, cost)
 
 
 @dataclass

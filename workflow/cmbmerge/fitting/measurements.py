@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -43,6 +43,14 @@ class Measurements:
     def maps(self) -> list[Channel]:
         """Those that are in some view."""
         return in_order(list({m.name: m for view in self.views for m in view.maps}.values()))
+
+    def within(self, window: Profile) -> Measurements:
+        """With all the sky weighted by `window`, which runs from 0 to 1."""
+        views = []
+        for view in self.views:
+            weight = window.on(view.pixels)
+            views.append(replace(view, trust=view.trust * weight, taper=view.taper * weight))
+        return replace(self, views=[view for view in views if view.is_usable])
 
     def share_outside(self, pixels: Pixels) -> float:
         """The share of `pixels` that is in no view of two or more bands."""

@@ -200,3 +200,13 @@ class Powers:
         quietest = int(np.argmin(np.log(np.einsum("caa->ca", self.observed) + 1e-300).sum(axis=0)))
         unit = np.eye(len(self.maps))
         return np.delete(unit - unit[quietest], quietest, axis=0)
+
+    def inverse(self, covariance: Matrix) -> Matrix:
+        """Z' (Z N Z')^-1 Z for each cell's N, which takes its maps y to N^-1 (y - x)."""
+        z = self.contrasts
+        return z.T @ np.linalg.solve(z @ covariance @ z.T, z)
+
+    def weights(self, covariance: Matrix) -> Matrix:
+        """The weights of the maps in each cell's best estimate x of the CMB, (cells, maps)."""
+        known = int(np.argmin(self.contrasts[0]))
+        return np.eye(len(self.maps))[known] - (covariance @ self.inverse(covariance))[:, known]

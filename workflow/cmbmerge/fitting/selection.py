@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
@@ -14,25 +14,68 @@ from cmbmerge.fitting.maps import band_count
 from cmbmerge.fitting.measurements import Measurements
 from cmbmerge.fitting.models import Model
 from cmbmerge.fitting.powers import Powers
-from cmbmerge.fitting.templates import low_and_high
+from cmbmerge.fitting.templates import Regions, low_and_high, regions
 from cmbmerge.model.foregrounds import Profile
+
+Profiles: TypeAlias = Mapping[str | None, Profile | None]
 
 _DETECTION = 12.0  # the gain in -2 ln(posterior) by which foregrounds show themselves at all
 _ADMISSION = 8.0  # and that by which an optional component does
 _TEMPLATE_L = 60  # about the scale that templates are made from
 
 
-def automatic_model(measurements: Measurements, others: Sequence[Term]) -> Model:
-    """The model has no components if noise alone describes the differences between the bands."""
-    maps, likelihood = measurements.maps, Likelihood(measurements.powers())
-    possible = automatic([channel.frequency_ghz or 0 for channel in maps])
+def automatic_models(measurements: Measurements, others: Sequence[Term]) -> list[Model]:
+    """A model of the whole footprint; and if a part is far brighter, one of what that part adds.
 
-    def fitted(chosen: Sequence[Candidate], start: Model | None) -> Model:
-        return Model.fitted(likelihood, with_correlation(chosen, maps), others, start)
+    The Galactic plane has other spectra than the rest of the sky, and shows every error of gain
+    or beam. In one model with the rest, it would spoil the weights everywhere.
+    """
+    uniform, profiles = _first_look(measurements, others)
+    profile = profiles.get("low")
+    split = regions(profile, _best_view(uniform).view) if profile else None
+    if split is None:
+        return [_chosen(measurements, uniform, profiles)]
+    faint = measurements.within(split.faint)
+    model = _chosen(faint, *_first_look(faint, others))
+    return [model, _bright_part(measurements.within(split.bright), model, split)]
 
-    empty, model = fitted([], None), fitted([c for c in possible if not c.optional], None)
-    profiles = _profiles(model) if empty.solution.cost - model.solution.cost > _DETECTION else {}
-    possible = [replace(c, part=replace(c.part, profile=profiles.get(c.tracer))) for c in possible]
+
+def _possible(measurements: Measurements) -> list[Candidate]:
+    return automatic([channel.frequency_ghz or 0 for channel in measurements.maps])
+
+
+def _first_look(measurements: Measurements, others: Sequence[Term]) -> tuple[Model, Profiles]:
+    """A uniform fit of the usual components, and the templates that it leads to."""
+    usual = with_correlation(
+        [c for c in _possible(measurements) if not c.optional], measurements.maps
+    )
+    model = Model.fitted(Likelihood(measurements.powers()), usual, others)
+    powers = _best_view(model)
+    own = np.sum([powers.foreground(part) for part in model.foregrounds], axis=0)
+    low, high = low_and_high(powers, own, model.expected(powers))
+    return model, {"low": low, "high": high}
+
+
+def _best_view(model: Model) -> Powers:
+    """That with the most sky and bands."""
+
+    def merit(powers: Powers) -> tuple[float, bool]:
+        view = powers.view
+        sky = view.pixels.size * view.pixels.area
+        return sky * (band_count(view.maps) - 1), view.edges[0] <= _TEMPLATE_L < view.edges[-1]
+
+    return max(model.likelihood.powers, key=merit)
+
+
+def _chosen(measurements: Measurements, model: Model, profiles: Profiles) -> Model:
+    """Add the optional components that help. If noise alone does as well, there are none at all."""
+    likelihood = model.likelihood
+
+    def fitted(chosen: Sequence[Candidate], start: Model) -> Model:
+        candidates = with_correlation(chosen, measurements.maps)
+        return Model.fitted(likelihood, candidates, start.others, start)
+
+    possible = [c.placed(profiles.get(c.tracer)) for c in _possible(measurements)]
     chosen = [candidate for candidate in possible if not candidate.optional]
     if any(profiles.values()):
         likelihood = Likelihood(measurements.powers(list(profiles.values()), zones=2))
@@ -41,20 +84,14 @@ def automatic_model(measurements: Measurements, others: Sequence[Term]) -> Model
         richer = fitted([*chosen, candidate], model)
         if model.solution.cost - richer.solution.cost > _ADMISSION:
             chosen, model = [*chosen, candidate], richer
-    detected = any(profiles.values()) or empty.solution.cost - model.solution.cost > _DETECTION
-    return model if detected else empty
+    empty = fitted([], model)
+    return model if empty.solution.cost - model.solution.cost > _DETECTION else empty
 
 
-def _profiles(model: Model) -> dict[str | None, Profile | None]:
-    """The templates, from the view with the most sky and bands."""
-
-    def merit(powers: Powers) -> tuple[float, bool]:
-        view = powers.view
-        sky = view.pixels.size * view.pixels.area
-        return sky * (band_count(view.maps) - 1), view.edges[0] <= _TEMPLATE_L < view.edges[-1]
-
-    powers = max(model.likelihood.powers, key=merit)
-    own = np.sum([powers.foreground(part) for part in model.foregrounds], axis=0)
-    return dict(
-        zip(("low", "high"), low_and_high(powers, own, model.expected(powers)), strict=True)
-    )
+def _bright_part(measurements: Measurements, model: Model, split: Regions) -> Model:
+    """Every Galactic component once more, on top of `model`, which stays as it is."""
+    galactic = [c.placed(split.excess) for c in _possible(measurements) if c.tracer]
+    measured = measurements.powers([split.excess])
+    known = {powers: model.expected(powers) for powers in measured}
+    rest = Term("(the rest)", lambda _, some: [known[powers] for powers in some], {})
+    return Model.fitted(Likelihood(measured), with_correlation(galactic, measurements.maps), [rest])

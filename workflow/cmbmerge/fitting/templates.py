@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from cmbmerge.arrays import Matrix, Vector
@@ -15,6 +17,7 @@ _NARROWEST_ARCMIN = 240.0
 _BEAMS = 3.0  # across a template's finest detail: it multiplies maps that are already smoothed
 _FEWEST_PATCHES = 30
 _CLEAR = 10.0  # the ratio of foreground to noise power at the smallest scale that is used
+_BRIGHT = 10.0  # times the median, above which sky gets components of its own
 _LEAST_SPREAD = 0.3  # the rms of ln D below which a profile is not worth its cost
 _LEAST_DIFFERENCE = 0.5  # and that of the ln of the ratio of two, for a second one
 
@@ -36,6 +39,31 @@ def low_and_high(powers: Powers, own: Matrix, total: Matrix) -> tuple[Profile | 
         if _spread(low.on(view.pixels) / high.on(view.pixels), view) > _LEAST_DIFFERENCE:
             profiles = [low, high]
     return tuple(p if _spread(p.on(view.pixels), view) > _LEAST_SPREAD else None for p in profiles)
+
+
+@dataclass(frozen=True)
+class Regions:
+    """Soft windows on the `faint` and the `bright` sky, and the profile of the latter's `excess`."""
+
+    faint: Profile
+    bright: Profile
+    excess: Profile
+
+
+def regions(profile: Profile, view: View) -> Regions | None:
+    """The view split by brightness; None unless enough of it is far above the median."""
+    assert profile.template is not None
+    seen = profile.on(view.pixels)
+    median = np.median(seen[view.trust > 0.1 * view.trust.max()])
+    if view.taper @ (seen > _BRIGHT * median) < max(0.01 * view.taper.sum(), 100):
+        return None
+    logs = np.log(profile.template / (_BRIGHT * median))
+
+    def step(start: float, end: float) -> Vector:
+        return np.sin(np.pi / 2 * np.interp(logs, np.log([start, end]), [0, 1])) ** 2
+
+    windows = 1 - step(0.25, 0.5), step(0.5, 1), profile.template * step(0.2, 0.7)
+    return Regions(*(replace(profile, template=window) for window in windows))
 
 
 def _spread(values: Vector, view: View) -> float:

@@ -26,6 +26,7 @@ _WEAKEST_TRANSFER = 0.3
 _ALIAS_FREE = 0.6  # of a grid's mode limit: about 2 nside
 _MOST_MODES = 3e5
 _FEWEST_MODES = 10
+_FEWEST_PIXELS = 30
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,6 +51,10 @@ class View:
     @property
     def names(self) -> list[str]:
         return [channel.name for channel in self.maps]
+
+    @property
+    def is_usable(self) -> bool:
+        return bool(self.taper.sum() > _FEWEST_PIXELS)
 
     @property
     def lmax(self) -> int:
@@ -85,7 +90,7 @@ def views_of(group: Sequence[Channel], cl: Vector, lmax: int | None = None) -> l
         maps = [channel for channel, member in zip(group, members, strict=True) if member]
         if len(maps) > 1:
             views.append(_view(maps, cl, np.unique(list(run))))
-    return [view for view in views if view.taper.sum() > 30]
+    return [view for view in views if view.is_usable]
 
 
 def own_view(channel: Channel, cl: Vector) -> list[View]:
