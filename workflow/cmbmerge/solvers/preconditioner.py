@@ -7,7 +7,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from cmbmerge.arrays import Vector
-from cmbmerge.model.noise import WhiteNoise
+from cmbmerge.model.channel import Channel
+from cmbmerge.model.harmonics import variance
 from cmbmerge.solvers.blocks import Block
 from cmbmerge.solvers.covariance import Covariance
 from cmbmerge.solvers.harmonic_inverse import HarmonicInverse, same_sky
@@ -32,10 +33,8 @@ class Preconditioner:
             for block in blocks
             if not block.response.is_map
         ]
-        uniform = all(
-            channel.pixels.is_whole_sky and isinstance(channel.noise, WhiteNoise)
-            for channel in covariance.channels
-        ) and not any(part.profile for part in covariance.foregrounds)
+        uniform = all(map(_suits_filters, covariance.channels))
+        uniform &= not any(part.profile for part in covariance.foregrounds)
         self._parts: Sequence[HarmonicInverse | NeighbourInverse]
         if (
             contrast
@@ -49,8 +48,14 @@ class Preconditioner:
 
     def apply(self, residual: Vector) -> Vector:
         out = np.zeros_like(residual)
-        for rows, variance in self._loose:
-            out[rows] = residual[rows] / variance
+        for rows, level in self._loose:
+            out[rows] = residual[rows] / level
         for part in self._parts:
             part.add_to(out, residual)
         return out
+
+
+def _suits_filters(channel: Channel) -> bool:
+    """Whether a channel covers the sky, with noise that was not smoothed along with it."""
+    noise, area = channel.noise.stationary(channel.pixels.area), channel.pixels.area
+    return channel.pixels.is_whole_sky and noise.white > 0.05 * area * variance(noise.spectrum)
