@@ -28,12 +28,15 @@ def test_slurm_gives_the_same_numbers_as_one_machine(tmp_path):
     for project in (local, cluster):
         config = campaign(project.folder, ["v1", "v2"], solver="matrix_free")
         channel_keys(config, "v2")["beam"] = {"fwhm_arcmin": 1230}
-        project.configure(config | {"combination": {"simulations": 8}})
-    local.run()
+        project.configure(config, "my run.yaml")
+    arguments = ["--configfile", "my run.yaml", "--config", "combination={simulations: 8}"]
+    local.run(*arguments)
 
     profile = ["--profile", ROOT / "config/profiles/slurm", "--cores", "2", *WITHOUT_ACCOUNTING]
     command = [sys.executable, private_slurm.__file__, sys.executable, "-m", "cmbmerge", "run"]
-    run = subprocess.run([*command, *profile], cwd=cluster.folder, capture_output=True, text=True)
+    run = subprocess.run(
+        [*command, *profile, *arguments], cwd=cluster.folder, capture_output=True, text=True
+    )
     assert run.returncode == 0, run.stderr[-6000:]
 
     submitted = re.findall(r"submitted with SLURM jobid \d+ \(log: .*?/rule_(\w+)/", run.stderr)

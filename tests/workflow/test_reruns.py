@@ -6,6 +6,7 @@ import shutil
 import numpy as np
 
 from campaign import campaign, channel_keys, observed, weighted_mean, write_map
+from workflow_runs import ROOT
 
 WHOLE_RUN = {"describe_covariances", "gather_tests", "draw_tests", "write_report"}
 MERGING = {"merge_bands", "write_product/cmb", "assess_foregrounds", "draw_maps"}
@@ -51,6 +52,9 @@ def test_a_removed_band_leaves_no_result_but_the_users_own_files_stay(project):
     project.configure(config)
     project.run()
     shutil.copy(project.results / "maps/W.fits", project.results / "maps/kept.fits")
+
+    project.run("results/simulated/true_cmb.fits", "--configfile", ROOT / "config/config.yaml")
+    assert "cmb.fits" in project.listing("maps")  # like `paper`, that target reads no channel
 
     del config["experiments"]["e"]["channels"]["w1"]
     project.configure(config)

@@ -1,7 +1,6 @@
 """The `cmbmerge` command."""
 
 import argparse
-import json
 import logging
 import os
 import shutil
@@ -66,8 +65,9 @@ def snakemake_command(arguments: Sequence[str]) -> list[str]:
     ours, rest = parser.parse_known_args(arguments)
     values = ours.config
     if ours.configfile:
-        files = [str(path.absolute()) for path in ours.configfile]
-        values = [*values, f"{FILES_KEY}={json.dumps(files, ensure_ascii=False)}"]
+        # As URIs, no name needs quoting on its way through the shell of a cluster job.
+        files = ",".join(path.absolute().as_uri() for path in ours.configfile)
+        values = [*values, f"{FILES_KEY}={files}"]
     options = [*(["--config", *values] if values else []), "--snakefile", SNAKEFILE]
     if not {"--ignore-incomplete", "--ii"} & set(rest):
         options.append("--rerun-incomplete")

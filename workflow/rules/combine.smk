@@ -57,7 +57,7 @@ rule simulate_errors:
 
 rule write_product:
     input:
-        datasets=lambda w: [paths.estimate(plan.solved_as(w.product))],
+        datasets=lambda w: [plan.draft(w.product)],
         samples=lambda w: plan.error_samples(w.product, checkpoints),
         files=lambda w: plan.combination(w.product).files,
         gates=lambda w: plan.gates(w.product),

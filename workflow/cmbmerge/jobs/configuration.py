@@ -4,6 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
+from urllib.request import url2pathname
 
 from cmbmerge.config import validate_config
 from cmbmerge.errors import InputError
@@ -43,7 +45,8 @@ def make_plan(
 ) -> Plan:
     """The default file is read only if nothing else names the experiments, so it cannot leak."""
     overrides = dict(overrides)
-    files = [*files, *overrides.pop(FILES_KEY, ())]
+    uris = filter(None, overrides.pop(FILES_KEY, "").split(","))
+    files = [*files, *(url2pathname(urlsplit(uri).path) for uri in uris)]
     if not files and "experiments" not in overrides:
         files = [default_file()]
     content = read_layers(files, overrides)

@@ -130,6 +130,11 @@ class Plan:
         """The product whose solve gives this one: with one band, the CMB map is that band's."""
         return next(iter(self.bands)) if product == CMB and not self.merges else product
 
+    def draft(self, product: str) -> str:
+        """The data set that a product is written from: its solve's, or the only band's product."""
+        source = self.solved_as(product)
+        return self.paths.estimate(product) if source == product else self.paths.dataset(source)
+
     def notes(self, product: str) -> list[str]:
         """What a reader of this product must know of its foregrounds."""
         if product != CMB:
@@ -147,11 +152,10 @@ class Plan:
 
     def error_samples(self, product: str, checkpoints: Any) -> list[str]:
         """The simulations that a product's SIGMA needs, which only its finished solve can tell."""
-        if self.config.solver == "dense":
+        if self.config.solver == "dense" or self.solved_as(product) != product:
             return []
         from cmbmerge import store  # slow to import
 
-        product = self.solved_as(product)
         if product == CMB:
             checkpoints.merge_bands.get()
         else:

@@ -41,6 +41,8 @@ def start(workflow: Any, plan: Plan) -> None:
 
     The run then goes on past a failure, so that all tests and their figures are made.
     """
+    if not _reads_channels(workflow, plan):
+        return
     remade = _outputs(workflow.dag.needrun_jobs())
     stale.clear_outdated(plan, remade, relied_on=_outputs(workflow.dag.jobs) - remade)
     workflow.scheduler.keepgoing = True
@@ -50,11 +52,14 @@ def finish(workflow: Any, plan: Plan) -> None:
     """Print the verdicts, every job's warnings, and where the results are."""
     if left := workflow.scheduler.remaining_jobs:  # a retry can be lost as a checkpoint ends
         sys.exit(f"Snakemake left {len(left)} jobs undone. Run the same command again.")
-    print(closing.summary(plan, _messages(workflow.dag.jobs, "WARNING")), file=sys.stderr)
+    if _reads_channels(workflow, plan):
+        print(closing.summary(plan, _messages(workflow.dag.jobs, "WARNING")), file=sys.stderr)
 
 
 def fail(workflow: Any, plan: Plan) -> None:
     """Write the report with the tests that were made, and end on the failed jobs' messages."""
+    if not _reads_channels(workflow, plan):
+        return
     failures = []
     for job in sorted(workflow.scheduler.failed, key=str):
         logs = ", ".join(job.log)
@@ -65,6 +70,11 @@ def fail(workflow: Any, plan: Plan) -> None:
     if plan.paths.report not in _outputs(workflow.scheduler.failed):
         failures += closing.report_failure(plan, failures)
     print(closing.summary(plan, [], failures), file=sys.stderr)
+
+
+def _reads_channels(workflow: Any, plan: Plan) -> bool:
+    """False for `paper`, which must leave alone the results of any other configuration."""
+    return not _outputs(workflow.dag.jobs).isdisjoint(map(plan.paths.ingested, plan.names))
 
 
 def _outputs(jobs: Iterable[Any]) -> set[str]:
