@@ -15,15 +15,14 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from consistency.cases import CL, FAULTS, LMAX, SHARP, WIDE, faulty
-from skies import disc, draw_sky, make_channel, observe
-
 from cmbmerge.consistency import Options
 from cmbmerge.consistency.choice import plan_pair
 from cmbmerge.consistency.dense import DenseModel
 from cmbmerge.consistency.simulated import SimulatedModel
+from consistency.cases import CL, FAULTS, LMAX, SHARP, WIDE, faulty
+from skies import disc, draw_sky, make_channel, observe
 
-SIZES = dict(zip(FAULTS, (0.5, 0.8, 0.4, 0.4), strict=True))
+SIZES = dict(zip(FAULTS, (0.5, 2.0, 1.0, 1.0), strict=True))
 METHODS = {
     "conditional": Options(method="conditional"),
     "transfer": Options(method="transfer"),

@@ -126,7 +126,7 @@ FAULTS = ("gain", "beam", "pointing", "stripes")
 
 def faulty(sky, fault, size, rng):
     """The wide channel's whole-sky map with a fault. For `size` 1 that is a gain of 1.1, a beam
-    10% wider, a shift of 1 degree, or an offset of 3 uK rms in each ring of pixels."""
+    10% wider, a shift of about 1 degree, or an offset of 3 uK rms in each ring of pixels."""
     nside, fwhm = WIDE
     if fault == "pointing":
         sky = hp.Rotator(rot=(0, size, size / 2)).rotate_alm(sky)

@@ -48,3 +48,16 @@ def test_products_of_simulations_give_the_cumulants_and_honest_errors(rng):
     assert cumulants == pytest.approx([exact.mean, exact.variance, 8 * np.sum(values**3)], rel=0.06)
     results = [sampled_significance(q, gram) for gram in grams]
     assert 0.7 < np.std([(result.nu - 2) / result.nu_error for result in results]) < 1.4
+
+
+def test_few_simulations_do_not_raise_the_false_alarm_rate(rng):
+    ell = np.arange(2, 20)
+    values = np.repeat(1 / (ell * (ell + 1.0)), 2 * ell + 1)
+    exact = Mixture.of(values)
+    grid = exact.mean + np.sqrt(exact.variance) * np.linspace(0, 15, 16)
+    chances = np.log([exact.significance(q).p_value for q in grid])
+    rates = []
+    for x in rng.standard_normal((40, 12, values.size)) * np.sqrt(values):
+        sigmas = [sampled_significance(q, x @ x.T).sigma for q in grid[2::3]]
+        rates.append(np.exp(np.interp(np.interp(3, sigmas, grid[2::3]), grid, chances)))
+    assert 0.1 < np.mean(rates) / stats.norm.sf(3) < 1.5

@@ -68,12 +68,17 @@ class Mixture:
         upper = q >= self.mean
         log_tail = _log_tail(self.weights / top, self.counts, x, upper)
         log_p = log_tail if upper else np.log1p(-np.exp(log_tail))
-        return Significance(
-            nu=float(standardized(q, self.mean, self.variance)),
-            p_value=max(float(np.exp(log_p)), _TINY),
-            log10_p_value=float(log_p / np.log(10)),
-            sigma=float(special.ndtri_exp(log_tail)) * (-1 if upper else 1),
-        )
+        sigma = special.ndtri_exp(log_tail) * (-1 if upper else 1)
+        return _significance(standardized(q, self.mean, self.variance), log_p, sigma)
+
+
+def _significance(nu: float, log_p: float, sigma: float) -> Significance:
+    return Significance(
+        nu=float(nu),
+        p_value=max(float(np.exp(log_p)), _TINY),
+        log10_p_value=float(log_p / np.log(10)),
+        sigma=float(sigma),
+    )
 
 
 def standardized(q: Numbers, mean: Vector | float, variance: float) -> Numbers:
@@ -98,14 +103,19 @@ def sampled_cumulants(gram: Matrix) -> tuple[float, float, float]:
 def sampled_significance(q: float, gram: Matrix) -> Significance:
     """The significance against a shifted chi-square with those cumulants, with jackknife errors.
 
-    The error of the simulated mean widens the null, so that p-values stay uniform.
+    The error of the simulated mean widens the null. Those of the other two cumulants would make
+    false alarms several times too frequent, so the result is read as Student's t with a degree of
+    freedom per simulation, which mends that for spectra like the CMB's.
     """
 
     def result(kept: Vector) -> Significance:
         mean, variance, third = sampled_cumulants(gram[np.ix_(kept, kept)])
         shape = Mixture(np.ones(1), np.array([8 * variance**3 / third**2]))
-        widened = shape.matched(mean, variance * (1 + 1 / len(kept)))
-        return replace(widened.significance(q), nu=float(standardized(q, mean, variance)))
+        n = len(kept)
+        t = shape.matched(mean, variance * (1 + 1 / n)).significance(q).sigma
+        # Wallace's (1959) Gaussian equivalent, which does not underflow.
+        sigma = np.sign(t) * (8 * n + 1) / (8 * n + 3) * np.sqrt(n * np.log1p(t**2 / n))
+        return _significance(standardized(q, mean, variance), special.log_ndtr(-sigma), sigma)
 
     rows, groups = np.arange(len(gram)), min(len(gram), 16)
     parts = [result(rows[rows % groups != group]) for group in range(groups)]
