@@ -45,7 +45,7 @@ def test_the_page_is_whole_in_itself_and_in_order(tmp_path):
     shown = page(
         tmp_path,
         summaries.summary({"a": "V", "b": "V"}, [summaries.pair("a", "b", 0.4)]),
-        maps={"V": sky, "cmb": sky},
+        maps={name: sky | {"details": {"cautions": [f"Mind {name}."]}} for name in ("V", "cmb")},
         assessment={"notes": ["Dust was fitted."], "warnings": []},
         config=config,
         checksums={"a.fits": "ab" * 32},
@@ -55,6 +55,7 @@ def test_the_page_is_whole_in_itself_and_in_order(tmp_path):
         held = base64.b64decode(source.removeprefix("data:image/png;base64,"))
         assert held == (tmp_path / f"{stem}.png").read_bytes() and f"About {stem}." in shown.text
     assert {*shown.values("href")} <= {f"#{anchor}" for anchor in shown.values("id")}
+    assert "Mind V." in shown.text and "Mind cmb." in shown.text
     for words in ("1,200 pixels", "3.14 µK", "Dust was fitted.", "ab" * 32, "ducc0"):
         assert words in shown.text
     assert yaml.safe_load(next(p for p in shown.pieces if p.startswith("experiments"))) == config

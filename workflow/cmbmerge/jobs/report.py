@@ -6,9 +6,8 @@ from typing import Any
 
 from cmbmerge.config import Config
 from cmbmerge.files.sources import checksum
-from cmbmerge.jobs.context import logged
 from cmbmerge.jobs.loading import OnDisk, read_json
-from cmbmerge.jobs.paths import CMB, Paths
+from cmbmerge.jobs.paths import Paths
 
 Json = dict[str, Any]
 
@@ -69,23 +68,12 @@ def write_report(
         summary=read_json(paths.consistency),
         covariance=covariance,
         assessment=assessment or _unassessed(notes),
-        maps={product: _described(paths, product, products) for product in products},
+        maps={product: read_json(paths.summary(product)) for product in products},
         figures=[Path(f) for f in (paths.test_figures, paths.map_figures) if Path(f).is_dir()],
         config=resolved,
         checksums={path: checksum(path) for path in files},
         failures=list(failures),
     )
-
-
-def _described(paths: Paths, product: str, products: Sequence[str]) -> Json:
-    """A map's summary, with the warnings of the jobs that made it."""
-    logs = [paths.log("write_product", product)]
-    if product != CMB:
-        logs.insert(0, paths.log("combine_band", product))
-    elif len(products) > 2:  # one band is not merged, and that log would be an earlier run's
-        logs.insert(0, paths.log("merge_bands"))
-    warnings = dict.fromkeys(text for log in logs for text in logged(log, "WARNING"))
-    return read_json(paths.summary(product)) | {"warnings": list(warnings)}
 
 
 def _unassessed(notes: Sequence[str]) -> Json:

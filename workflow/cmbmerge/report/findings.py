@@ -101,7 +101,7 @@ def outcome(
         f"{counted(len(sky['members']), 'channel')}, with a median error of "
         f"{wording.amount(sky['median_sigma'])}\u00a0\u00b5K."
     )
-    doubts = [*(assessment["warnings"] if assessment else ()), *sky.get("warnings", ())]
+    doubts = [*(assessment["warnings"] if assessment else ()), *sky["details"].get("cautions", ())]
     doubts += [
         f"The map holds {name}, which is likely at fault."
         for name in summary["culprits"]

@@ -35,8 +35,7 @@ def write_report(
     """Write the page, with whatever a run finished.
 
     `summary`, `covariance` and `assessment` are the JSON files of those names, the first being
-    consistency.json. `maps` has the members, pixels, median_sigma, details and any warnings of
-    each product.
+    consistency.json. `maps` has the members, pixels, median_sigma and details of each product.
     `figures` are folders, and `failures` the messages of failed jobs.
     """
     drawn = selection.drawn_pairs(summary)
