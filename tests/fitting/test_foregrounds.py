@@ -16,7 +16,7 @@ from cmbmerge.model.foregrounds import Emission, Foreground, Profile
 from cmbmerge.model.noise import WhiteNoise
 from cmbmerge.model.pixels import FlatPixels
 from cmbmerge.model.spectra import lcdm_spectrum
-from fitting_skies import BANDS, Sky
+from fitting_skies import BANDS, Sky, power_law_field
 from skies import disc, draw_sky, observe
 
 CL = lcdm_spectrum()[:65]
@@ -131,7 +131,9 @@ def test_the_merge_removes_the_foregrounds_and_knows_its_errors(cleaned):
     best = min(np.sqrt(np.mean((channel.data - truth) ** 2)) for channel in dataset.channels)
     rms = np.sqrt(np.mean(error_of(sky, result) ** 2))
     assert rms < 0.5 * best
-    assert rms == pytest.approx(np.sqrt(np.mean(result.map.sigma**2)), rel=0.3)
+    # This sky's spectra are at the centres of the priors, so the fit's uncertainty costs nothing.
+    sigma = merged(dataset, result.foregrounds[:-1])[0].map.sigma
+    assert rms == pytest.approx(np.sqrt(np.mean(sigma**2)), rel=0.3)
 
 
 def test_a_good_model_is_assessed_as_good(cleaned):
@@ -260,3 +262,46 @@ def test_bad_arguments_are_refused():
     untuned = replace(dataset.channels[0], frequency_ghz=None)
     with pytest.raises(InputError, match="30: foregrounds need its frequency"):
         fit_foregrounds(join("s", [untuned, dataset.channels[1]]), CL)
+
+
+def test_a_bright_plane_gets_components_of_its_own_and_leaves_the_rest_alone():
+    sky = Sky(14, radio=30, dust=4)
+    z = hp.pix2vec(64, np.arange(12 * 64**2))[2]
+    clouds = hp.alm2map(power_law_field(sky.rng, 64, 3000, -2.6), 64) * np.exp(-((z / 0.08) ** 2))
+    plane, dataset = observe(hp.map2alm(clouds, 64), 32, 200), sky.dataset(nside=32, fwhm=200)
+    channels = [
+        replace(c, data=c.data + plane * (c.frequency_ghz / 23) ** -1.0) for c in dataset.channels
+    ]
+    fit = fit_foregrounds(join("s", channels), CL)
+    assert "components of its own" in fit.warnings[-1]
+    parts = {part.name: part for part in fit.foregrounds}
+    assert parts["synchrotron"].emission.index == pytest.approx(-3, abs=0.05)
+    pole, equator = parts["bright_dust"].profile.at(np.eye(3)[[2, 0]])
+    assert pole == 0 < equator
+
+
+def test_the_uncertainty_of_the_fit_raises_sigma_and_moves_no_weight(cleaned):
+    _, dataset, result, _ = cleaned
+    *others, last = result.foregrounds
+    assert last.name == "fit_uncertainty"
+    without = merged(dataset, tuple(others))[0].map
+    assert np.abs(without.values - result.map.values).max() < 1e-3
+    assert np.all(result.map.sigma > without.sigma)
+
+
+def test_carbon_monoxide_is_found_in_the_bands_that_hold_a_line():
+    sky = Sky(15)
+    gas = observe(power_law_field(sky.rng, 64, 8, -2), 16, 420)
+    channels = sky.dataset((30, 70, 100, 143, 217, 353), sigma=0.2).channels
+    lines = {"100": 1.0, "217": 1.5}
+    channels = [replace(c, data=c.data + lines.get(c.name, 0) * gas) for c in channels]
+    parts = {part.name: part for part in fit_foregrounds(join("s", channels), CL).foregrounds}
+    seen = np.array([parts["carbon_monoxide"].response(channel) for channel in channels])
+    assert (seen / seen[2])[:5] == pytest.approx([0, 0, 1, 0, 1.5], abs=0.2)
+
+
+def test_a_map_too_coarse_for_the_overlap_does_not_stop_the_fit():
+    sky = Sky(16)
+    fine = [sky.channel(ghz, cells=disc(16, lon, 0, 40)) for ghz, lon in ((30, 0), (90, 25))]
+    fit = fit_foregrounds(join("s", [*fine, sky.channel(200, 4, 1500)]), CL)
+    assert fit.foregrounds

@@ -20,7 +20,7 @@ from cmbmerge.solvers.resampling import quadrature_limit
 MOST_PIXELS = 2**20
 """A HEALPix map with more pixels than this is fitted on a coarser grid."""
 
-_FEWEST_PIXELS = 100  # of an overlap that is worth fitting
+_FEWEST_PIXELS = 80  # of an overlap that is worth fitting
 _MOST_GROUPS = 6
 _DRAWS = 16  # of dense noise, to find its spectrum
 
@@ -126,7 +126,10 @@ def overlapping(maps: Sequence[Channel]) -> list[list[Channel]]:
     After the first, a group is kept if it brings a new map, or is mostly new sky.
     """
     covers, areas = _coverage(maps)
-    candidates = [row for row in np.unique(covers, axis=0) if row.sum() > 1]
+    sizes = np.array([channel.pixels.area for channel in maps])
+    # Without its coarsest maps, an overlap that is too small for them may be large enough.
+    rows = [row & (sizes <= size) for row in np.unique(covers, axis=0) for size in sizes[row]]
+    candidates = [row for row in np.unique(rows, axis=0) if row.sum() > 1]
 
     def worth(row: Vector) -> float:
         bands = band_count(list(compress(maps, row)))

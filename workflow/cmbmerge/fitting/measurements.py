@@ -73,7 +73,7 @@ def _zones(view: View, profiles: Sequence[Profile], count: int) -> list[Vector]:
         return [np.ones(view.pixels.size)]
     values = np.array([profile.on(view.pixels) for profile in profiles])
     values = np.maximum(values, 1e-2 * values.mean(axis=1, keepdims=True) + 1e-300)
-    logs = np.log(values).mean(axis=0)
+    logs = np.log(values / values.max(axis=1, keepdims=True)).mean(axis=0)
     count = min(count, int(view.taper.sum() / _ZONE_PIXELS))
     known = logs[view.taper > 0.1 * view.taper.max()]
     centres = np.quantile(known, np.linspace(0.2, 0.95, max(count, 1)))

@@ -43,7 +43,7 @@ def low_and_high(powers: Powers, own: Matrix, total: Matrix) -> tuple[Profile | 
 
 @dataclass(frozen=True)
 class Regions:
-    """Soft windows on the `faint` and the `bright` sky, and the profile of the latter's `excess`."""
+    """Soft windows on the `faint` and the `bright` sky, and the profile of its `excess`."""
 
     faint: Profile
     bright: Profile

@@ -41,7 +41,8 @@ def uncertainty(model: Model) -> Foreground:
         return float(np.cov(np.log(excess / power(slope)), aweights=counts * excess, ddof=0))
 
     slope = float(min(_SLOPES, key=scatter))
-    return replace(unit, slope=slope, amplitude=np.sqrt(counts @ excess / (counts @ power(slope))))
+    amplitude = float(np.sqrt(counts @ excess / (counts @ power(slope))))
+    return replace(unit, slope=slope, amplitude=amplitude)
 
 
 def _excess(model: Model, powers: Powers) -> Vector:
