@@ -77,6 +77,12 @@ def test_smoothed_noise_is_that_of_a_smoothed_map(desk, sky):
     assert np.linalg.eigvalsh(after.noise.dense())[0] == pytest.approx(25e-4, rel=0.1)
 
 
+def test_the_white_share_of_smoothed_noise_can_be_raised(desk, sky):
+    noise = {"sigma": 5, "smoothed": {"fwhm_arcmin": 1500}, "white_share": 0.01}
+    channel = desk.channel(desk.map("a.fits", sky), noise=noise, cuts=CAP)
+    assert np.linalg.eigvalsh(channel.noise.dense())[0] == pytest.approx(0.25, rel=0.1)
+
+
 def test_smoothing_far_below_the_pixel_leaves_noise_white(desk, sky):
     noise = {"sigma": 5, "smoothed": {"fwhm_arcmin": 20}}
     channel = desk.channel(desk.map("a.fits", sky), noise=noise, cuts=CAP)

@@ -71,6 +71,7 @@ class NoiseSettings(Section):
         PlainValidator(_smoothing),
         PlainSerializer(lambda value: value if isinstance(value, bool) else value.to_json()),
     ] = False
+    white_share: Annotated[Positive, Field(lt=1)] = 1e-4
     fit: bool = False
 
     @classmethod
@@ -89,6 +90,8 @@ class NoiseSettings(Section):
             yield from one_of(given, *LEVELS, "covariance")
         if len(shapes) > 1:
             yield from one_of(given, *shapes)
+        if "white_share" in given and not given.keys() & {"spectrum", "smoothed"}:
+            yield "`white_share` goes with `smoothed` or `spectrum`."
         if "sigma0" in given or "fit" not in given:
             yield from together(given, "hits", "sigma0")
 

@@ -20,9 +20,6 @@ from cmbmerge.solvers.planning import require_memory
 
 log = logging.getLogger(__name__)
 
-WHITE_FLOOR = 1e-4
-"""The least share of the variance that is white, so that smoothed noise can be inverted."""
-
 MAX_TIME_STEPS = 2**23
 _HIGHEST = 20_000
 _TICKS = 4  # to a sampling interval; times are rounded to them
@@ -77,23 +74,23 @@ def _spectral(rows: Rows, settings: NoiseSettings, pixels: Pixels, sigma: Vector
         power = _tabulated(rows, settings.spectrum, limit) / pixels.area
         if settings.level is not None:
             power /= power.min()
-        return _above_floor(pixels, sigma, power)
+        return _above_floor(pixels, sigma, power, settings.white_share)
     assert settings.smoothed is not False
     if settings.smoothed is True and rows.settings.beam and rows.settings.beam.major_fwhm_arcmin:
         raise InputError(
             "`smoothed: true` needs a round beam. Give `smoothed: {fwhm_arcmin: ...}`."
         )
     beam = rows.response.beam if settings.smoothed is True else load_beam(settings.smoothed)
-    noise = _above_floor(pixels, sigma, beam.values(limit) ** 2)
+    noise = _above_floor(pixels, sigma, beam.values(limit) ** 2, settings.white_share)
     if settings.hits or settings.depth_uk_arcmin:  # these tell the level before the smoothing
         return noise
     return noise.scaled(sigma[0] / np.sqrt(noise.take(np.arange(1)).diagonal()[0]))
 
 
-def _above_floor(pixels: Pixels, sigma: Vector, power: Vector) -> Noise:
+def _above_floor(pixels: Pixels, sigma: Vector, power: Vector, white_share: float) -> Noise:
     """A spectrum's least value is white noise, which also stands for all higher l."""
     least = float(power.min())
-    white = max(least, WHITE_FLOOR * harmonics.variance(power) * pixels.area)
+    white = max(least, white_share * harmonics.variance(power) * pixels.area)
     return _with_excess(pixels, sigma, white, power - least, negligible=1e-3 * white)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import numpy as np
 
@@ -12,14 +13,20 @@ from cmbmerge.model.harmonics import variance
 from cmbmerge.solvers.blocks import Block
 from cmbmerge.solvers.covariance import Covariance
 from cmbmerge.solvers.harmonic_inverse import HarmonicInverse, same_sky
+from cmbmerge.solvers.infill import FilledInverse, can_fill
 from cmbmerge.solvers.local_covariance import LocalCovariance
 from cmbmerge.solvers.neighbour_inverse import NeighbourInverse
 from cmbmerge.solvers.planning import neighbour_bytes
 
 
+class Inverse(Protocol):
+    def add_to(self, out: Vector, residual: Vector) -> None: ...
+
+
 class Preconditioner:
-    """Filters in l suit the whole sky. Where a cut or a profile spoils them, predictions from
-    neighbouring pixels take their place, if those fit in memory and the `contrast` Z is given."""
+    """Filters in l suit the sphere, whole or with its cuts filled. For patches, foreground
+    profiles and smoothed noise, predictions from neighbouring pixels are better, if they fit in
+    memory. Without the `contrast` Z, nothing is assumed of edges, and plain filters are used."""
 
     def __init__(
         self,
@@ -33,18 +40,17 @@ class Preconditioner:
             for block in blocks
             if not block.response.is_map
         ]
-        uniform = all(map(_suits_filters, covariance.channels))
-        uniform &= not any(part.profile for part in covariance.foregrounds)
-        self._parts: Sequence[HarmonicInverse | NeighbourInverse]
-        if (
-            contrast
-            and maps
-            and not uniform
-            and neighbour_bytes([block.response.size for block in maps])
-        ):
+        suits_filters = (
+            all(can_fill(block.response.pixels) for block in maps)
+            and not any(map(_has_smoothed_noise, covariance.channels))
+            and not any(part.profile for part in covariance.foregrounds)
+        )
+        sizes = [block.response.size for block in maps]
+        self._parts: Sequence[Inverse]
+        if contrast and maps and not suits_filters and neighbour_bytes(sizes):
             self._parts = [NeighbourInverse(LocalCovariance(covariance, maps, contrast))]
         else:
-            self._parts = [HarmonicInverse(covariance, group) for group in same_sky(maps)]
+            self._parts = [_filters(covariance, group, bool(contrast)) for group in same_sky(maps)]
 
     def apply(self, residual: Vector) -> Vector:
         out = np.zeros_like(residual)
@@ -55,7 +61,12 @@ class Preconditioner:
         return out
 
 
-def _suits_filters(channel: Channel) -> bool:
-    """Whether a channel covers the sky, with noise that was not smoothed along with it."""
-    noise, area = channel.noise.stationary(channel.pixels.area), channel.pixels.area
-    return channel.pixels.is_whole_sky and noise.white > 0.05 * area * variance(noise.spectrum)
+def _filters(covariance: Covariance, blocks: Sequence[Block], may_fill: bool) -> Inverse:
+    pixels = [block.response.pixels for block in blocks]
+    fill = may_fill and all(map(can_fill, pixels)) and not all(p.is_whole_sky for p in pixels)
+    return FilledInverse(covariance, blocks) if fill else HarmonicInverse(covariance, blocks)
+
+
+def _has_smoothed_noise(channel: Channel) -> bool:
+    noise = channel.noise.stationary(channel.pixels.area)
+    return noise.white < 0.05 * channel.pixels.area * variance(noise.spectrum)
