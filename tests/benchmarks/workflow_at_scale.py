@@ -68,7 +68,7 @@ def measure(folder, nside):
     writer.start()
     writer.join()
     run = [sys.executable, "-m", "cmbmerge", "run", "--cores", "2", "--configfile", "config.yaml"]
-    seconds, peak = watched(run, folder)
+    seconds, peak = watched([*run, "--resources", "mem_mb=12000"], folder)
     values, sigma = hp.read_map(folder / "results/maps/cmb.fits", (0, 1))
     pulls = (values - hp.read_map(folder / "sharp.fits", 2)) / sigma
     (pair,) = json.loads((folder / "results/consistency.json").read_text())["pairs"]
