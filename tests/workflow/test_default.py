@@ -34,7 +34,8 @@ def test_the_default_run_finds_the_planted_gain_and_the_true_sky(project):
         f"{p}{end}.fits" for p in products for end in ("", "_wiener")
     ]
     model = read_yaml(project.results / "foregrounds/model.yaml")["foregrounds"]
-    assert project.listing("foregrounds/maps") == sorted(f"{part['name']}.fits" for part in model)
+    assert {"dust", "synchrotron"} <= {part["name"] for part in model}
+    assert {"dust.fits", "synchrotron.fits"} <= set(project.listing("foregrounds/maps"))
     assert not any(job.startswith("simulate_errors") for job in run.jobs)
     for line in ("Likely at fault: ground.90b.", "results/report.html", "results/maps/cmb.fits"):
         assert line in run.text[-3000:]

@@ -37,6 +37,7 @@ def _warnings(plan: Plan, warnings: Sequence[str]) -> str:
 def _results(plan: Plan) -> str:
     paths = plan.paths
     rows = {
+        "settings": plan.config_files,
         "report": [paths.report],
         "tests": [paths.consistency, paths.test_figures],
         **{
