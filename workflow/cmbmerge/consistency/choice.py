@@ -56,7 +56,7 @@ class Plan:
             if channel.offsets.templates is not None
         )
         if self.engine == "harmonic":
-            maps = 3 * len(sizes) + 5 + offsets
+            maps = 3 * len(sizes) + 6 + offsets
             return planning.BASE_BYTES + 8 * rows * maps + alm * (9 + offsets // 3)
         count = self.options.simulations or default_simulations(sum(s.numbers for s in sizes))
         return planning.matrix_free_bytes(sizes, lmax) + 8 * rows * offsets + alm * count // 2

@@ -16,9 +16,7 @@ from cmbmerge.consistency.templates import within
 from cmbmerge.model import harmonics
 from cmbmerge.model.pixels import HealpixPixels, Pixels
 
-CELLS = 1200
-"""The most cells of the coarse problem."""
-
+_CELLS = 1200
 _SAMPLE = 200_000
 _BINS = 200
 _FINEST = 2**18
@@ -27,7 +25,7 @@ _FINEST = 2**18
 class Footprint:
     """A sample of `pixels`, gathered into at most `cells` cells; one each if they are that few."""
 
-    def __init__(self, pixels: Pixels, cells: int = CELLS) -> None:
+    def __init__(self, pixels: Pixels, cells: int = _CELLS) -> None:
         self.pixels, self.rows = pixels, sample_rows(pixels.size, _SAMPLE)
         self.vectors = pixels.take(self.rows).vectors()
         self.is_exact = pixels.size <= cells
@@ -51,6 +49,12 @@ class Footprint:
         for index in np.ndindex(values.shape[1:]):
             total[:, *index] = np.bincount(self.labels, values[:, *index])
         return total * (self.pixels.size / self.rows.size)
+
+
+def footprints(pixels: Pixels) -> list[Footprint]:
+    """The coarse grids for a tail: one for its value, and one for its error."""
+    fine = Footprint(pixels)
+    return [fine] if fine.is_exact else [fine, Footprint(pixels, _CELLS // 4)]
 
 
 @dataclass(frozen=True, eq=False)

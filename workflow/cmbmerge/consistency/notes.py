@@ -10,9 +10,7 @@ from cmbmerge.consistency.difference import Difference
 from cmbmerge.consistency.pair import Pair, typical_variance
 from cmbmerge.consistency.results import NoiseLevel, NullTest, PairResult
 from cmbmerge.consistency.verdicts import describe_gain
-from cmbmerge.model import harmonics
-
-_SHAPE_SCATTER = 0.4  # of ln(pixel window) between HEALPix pixels, against true pixel averages
+from cmbmerge.model.spectra import pixel_shape_variance
 
 
 def noise_level(
@@ -51,13 +49,10 @@ def noise_level(
 
 def _pixel_caution(pair: Pair, cl: Vector) -> list[str]:
     """Whether the pixels' true shapes, which one round window stands for, can move chi-square."""
-    channel, response, lmax = pair.first, pair.first.response, len(cl) - 1
-    if not (response.is_map and response.pixel_window) or response.same_smoothing(
-        pair.second.response
-    ):
+    channel = pair.first
+    if channel.response.same_smoothing(pair.second.response):
         return []
-    loss = np.log(np.maximum(response.pixels.window(lmax), 0.2))
-    error = _SHAPE_SCATTER**2 * harmonics.variance(cl * (loss * response.window(lmax)) ** 2)
+    error = pixel_shape_variance(cl, channel.response)
     if error / typical_variance(channel) * np.sqrt(channel.size / 2) < 1:
         return []
     return [

@@ -160,7 +160,8 @@ class SimulatedModel:
         return values.view(float)
 
     def weigh(self, z: Vector) -> _Weighted:
-        z = project_out(z, self.basis)
+        """Overwrites `z` with itself less the offsets."""
+        z[:] = project_out(z, self.basis)
         solved, template = self.solve(z), self.pair.template
         dual, window = self.own.adjoint(solved), self.covariance.windows[0]
         alm = self.covariance.to_sky(dual, 0)
@@ -224,11 +225,14 @@ class SimulatedModel:
         )
         z = self.contrasts.apply(data)
         del data
-        whole = self.weigh(z)
-        forms = [whole.forms(whole)]
+        parts = []
         if noise is not None:
-            one, rest = self.weigh(noise), self.weigh(z - noise)
-            forms += [one.forms(one), one.forms(rest), rest.forms(rest)]
+            rest = self.weigh(z - noise)
+            one = self.weigh(noise)
+            parts = [one.forms(one), one.forms(rest), rest.forms(rest)]
+            del one, rest, noise
+        whole = self.weigh(z)
+        forms = [whole.forms(whole), *parts]
         bias = 0.0 if sky is None else self.per_multipole(self.sky_features(sky) * whole.cmb)
         own = None if whole.template is whole.cmb else whole.template.astype(np.float32)
         return whole.cmb, own, forms, bias
@@ -270,19 +274,22 @@ class SimulatedDifference(Difference):
         self, model: SimulatedModel, first: Vector, second: Vector, unit: float = 1.0
     ) -> None:
         self.model, self._data, self._unit = model, (first, second), unit
-        self.u = model.own.apply(model.stacked(first, None))
-        self.v = -model.contrasts.apply(model.stacked(None, second))
         self.details = {"simulations": model.count, "chi2_is_exact": model.is_solved}
         if not model.alone:
             self.details["predicted"] = model.pair.first.name
 
+    def _weighted(self, one: float, two: float) -> _Weighted:
+        """`one` u - `two` v."""
+        model, (first, second) = self.model, self._data
+        return model.weigh(model.contrasts.apply(model.stacked(one * first, two * second)))
+
     @cached_property
     def _z(self) -> _Weighted:
-        return self.model.weigh(self.u - self.v)
+        return self._weighted(1, 1)
 
     @cached_property
     def _v(self) -> _Weighted:
-        return self.model.weigh(self.v)
+        return self._weighted(0, -1)
 
     @cached_property
     def _best(self) -> tuple[float, _Weighted]:
@@ -296,7 +303,7 @@ class SimulatedDifference(Difference):
             if abs(value) < 5 or not self.model.is_solved:
                 break
             r += value / slope * np.sign(self._slope)
-            z = self.model.weigh(self.u - r * self.v)
+            z = self._weighted(1, r)
         return r, z
 
     @property
@@ -350,6 +357,7 @@ class SimulatedDifference(Difference):
         alm = model.sky_filter.apply(self._data[1], frame)
         sky = model.own.apply(model.stacked(model.pair.first.response.apply(alm, frame), None))
         weighted = model.solve(project_out(sky, model.basis))
+        del sky
         variance = weighted @ model.contrasts.apply_covariance(weighted)
         return model.sky_features(alm), float(variance)
 
