@@ -21,3 +21,6 @@ Alm: TypeAlias = NDArray[Any]
 
 AnyMatrix: TypeAlias = Any
 """A `Matrix` or a SciPy sparse array."""
+
+Rows: TypeAlias = Index | slice
+"""Row numbers, or a slice where that spares a copy."""
