@@ -4,6 +4,7 @@ import pytest
 
 from campaigns import SKY, A, channel, observed
 from cmbmerge.combination import combine
+from skies import flat_pixels
 
 
 def cautions_of(channels, **settings):
@@ -28,3 +29,9 @@ def test_pixel_shapes_are_warned_of_where_they_rival_the_noise(sigma, expected):
 def test_sigma_without_simulations_is_warned_of():
     dataset = observed([channel("a", 600, 10, A), channel("b", 900, 5, A)])
     assert "off by over 5%" in cautions_of([dataset], solver="matrix_free", simulations=0)
+
+
+def test_sky_beyond_a_flat_target_is_warned_of():
+    images = [flat_pixels("TAN", (6, 6), 5, centre=(lon, 20)) for lon in (200, 215)]
+    dataset = observed([channel("a", 700, 20, images[0]), channel("b", 750, 20, images[1])])
+    assert "of b lies beyond the image" in cautions_of([dataset])

@@ -3,9 +3,11 @@
 import numpy as np
 from scipy.special import chdtri
 
+from cmbmerge.combination.footprint import resolves
 from cmbmerge.combination.problem import Problem
 from cmbmerge.model import harmonics
 from cmbmerge.model.dataset import SkyMap
+from cmbmerge.model.pixels import FlatPixels
 from cmbmerge.model.spectra import pixel_shape_variance
 
 
@@ -26,6 +28,13 @@ def cautions(problem: Problem, sky: SkyMap) -> list[str]:
             f"{target.size} pixels, which are UNSEEN in it. A `target` with larger pixels may be "
             "determined; the Wiener map covers them all."
         )
+    for channel in problem.channels if isinstance(target.pixels, FlatPixels) else ():
+        outside = np.mean(target.pixels.rows_at(channel.pixels.sample()) < 0)
+        if outside > 0.05 and resolves(channel.response, target):
+            notes.append(
+                f"{outside:.0%} of {channel.name} lies beyond the image that the map is drawn on. "
+                "The data set keeps it, and `target: {nside: ...}` would map it."
+            )
     if sky.sigma is None or sky.sigma.size == 0:
         return notes
     typical = float(np.median(sky.sigma))

@@ -16,12 +16,13 @@ from scipy import linalg
 
 from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.combination.first_guess import contrasts, first_guess
-from cmbmerge.combination.gauge import fix_gauge, multipole_basis
+from cmbmerge.combination.gauge import fix_gauge
+from cmbmerge.combination.low_modes import LowModes
 from cmbmerge.combination.problem import Problem
 from cmbmerge.model.dataset import SkyMap
-from cmbmerge.model.offsets import orthonormal, project_out
+from cmbmerge.model.offsets import project_out
 from cmbmerge.model.response import signal_covariance
-from cmbmerge.solvers.contrasts import by_sharpness
+from cmbmerge.solvers.patterns import SKY
 
 
 @dataclass(frozen=True)
@@ -42,50 +43,21 @@ class Correction:
         self.problem, self.covariance = problem, problem.covariance
         self.guess = first_guess(problem)
         self.contrasts = contrasts(problem, self.guess)
-        # Multipoles that nothing measures are fitted to one channel, and the rest follow it.
-        self._anchor = by_sharpness(problem.channels)[0]
-        self.basis, self._amplitudes, null = self._split_offsets()
-        self.null_modes = self._guess_of(null)
-
-    def _offsets(self, c: int) -> Matrix:
-        channel, dropped = self.problem.channels[c], self.problem.removed
-        offsets = channel.offsets.without(dropped) if c == self._anchor else channel.offsets
-        return orthonormal(offsets.columns(channel.response))
-
-    def _split_offsets(self) -> tuple[Matrix, Matrix, Matrix]:
-        """A basis Q of the offsets in z, the amplitudes that give Q, and those that z misses."""
-        slices = enumerate(self.covariance.slices)
-        seen = np.hstack([self.contrasts.of_columns(rows, self._offsets(c)) for c, rows in slices])
-        if seen.size == 0:
-            return seen[:, :0], np.zeros((seen.shape[1], 0)), np.eye(seen.shape[1])
-        squares, directions = linalg.eigh(seen.T @ seen)
-        known = squares > 1e-11
-        amplitudes = directions[:, known] / np.sqrt(squares[known])
-        basis = seen @ amplitudes
-        polish = linalg.inv(linalg.cholesky(basis.T @ basis))  # the Gram matrix lost some digits
-        del seen
-        return basis @ polish, amplitudes @ polish, directions[:, ~known]
-
-    def _offsets_of(self, amplitudes: Vector) -> Vector:
-        """U c, in the stacked data."""
-        out, start = np.zeros(self.covariance.size), 0
-        for c, rows in enumerate(self.covariance.slices if amplitudes.any() else ()):
-            columns = self._offsets(c)
-            out[rows] = columns @ amplitudes[start : start + columns.shape[1]]
-            start += columns.shape[1]
-        return out
+        self.low = LowModes(problem)
+        offsets, count = self.low.offsets, self.low.offsets.shape[1]
+        # Contrasts that the sky's monopole or dipole can leak into are given up with the offsets'.
+        both = np.hstack([offsets, self.low.sky])
+        self.basis, factor = self.contrasts.image_of(self.low.patterns, both)
+        # The offsets that give each column of the basis; those that z misses are unmeasured.
+        left, strength, right = np.linalg.svd(factor[:, :count])
+        rank = np.count_nonzero(factor[:, :count].any(axis=1))
+        self._amplitudes = offsets @ right[:rank].T / strength[:rank] @ left[:, :rank].T
+        self.null_modes = self._guess_of(offsets @ right[rank:].T)
 
     def _guess_of(self, amplitudes: Matrix) -> Matrix:
-        """B U c for each column c."""
-        maps = [self.guess.apply(self._offsets_of(column)) for column in amplitudes.T]
+        """B P c for each column c."""
+        maps = [self.guess.apply(self.low.patterns.apply(column)) for column in amplitudes.T]
         return np.reshape(maps, (len(maps), self.guess.size)).T
-
-    def _anchored(self, data: Vector) -> Vector:
-        """`data`, changed in place, less the anchor's best fit of the removed multipoles."""
-        rows, anchor = self.covariance.slices[self._anchor], self.problem.channels[self._anchor]
-        free = tuple(ell for ell in self.problem.removed if ell in anchor.offsets.multipoles)
-        data[rows] = project_out(data[rows], multipole_basis(anchor.response, free))
-        return data
 
     def map_of(self, data: Vector, solved: Vector) -> tuple[Vector, Vector]:
         """The map and v, given Cov(z)^-1 z or any approximation to it."""
@@ -93,10 +65,10 @@ class Correction:
         rest = self.covariance.apply(weighted)
         np.subtract(data, rest, out=rest)
         if self.basis.size:
-            rest -= self._offsets_of(self._amplitudes @ (self.contrasts.apply(rest) @ self.basis))
-        sky = self.problem.target.apply(
-            self.covariance.signal_part(weighted), self.covariance.frame
-        )
+            rest -= self.low.patterns.apply(
+                self._amplitudes @ (self.contrasts.apply(rest) @ self.basis)
+            )
+        sky = self.covariance.signal_on(self.problem.target, weighted)
         sky += self.guess.apply(rest)
         return sky, weighted
 
@@ -109,7 +81,7 @@ class Correction:
         watch: Callable[[Vector], None] | None = None,
     ) -> Corrected:
         """The estimate from stacked `data`, which is changed, by conjugate gradients."""
-        data = self._anchored(data)
+        multipoles = self.low.remove(data)
         z = self.contrasts.apply(data)
         limit = self.problem.settings.max_iterations
         solution = self.contrasts.solve(
@@ -118,6 +90,7 @@ class Correction:
         chi2 = float(project_out(z, self.basis) @ solution.values)
         del z
         values, weighted = self.map_of(data, solution.values)
+        values += self.low.on_map(multipoles)
         return Corrected(values, weighted, chi2, solution.iterations, solution.residual)
 
     def iterative(self) -> SkyMap:
@@ -132,9 +105,12 @@ class Correction:
 
     def dense(self) -> SkyMap:
         """The map of the real data with its covariance, by a Cholesky factorization."""
-        problem, guess, contrast = self.problem, self.guess, self.contrasts
-        target, data = problem.target, self._anchored(self.covariance.data())
-        total = self.covariance.dense()
+        problem, guess, contrast, low = self.problem, self.guess, self.contrasts, self.low
+        target, data, total = problem.target, self.covariance.data(), self.covariance.dense()
+        multipoles, fit = low.remove(data), low.fit_matrix()
+        # The estimator is applied to the data, to the sky's multipoles, and to Cov(y, their fit).
+        sky = np.column_stack([low.patterns.apply(c) for c in np.eye(low.patterns.width)[SKY]])
+        inputs = np.column_stack([data, sky, total @ fit.T])
         root = contrast.times(contrast.times(total).T)
         cross = np.vstack(
             [signal_covariance(c.response, target, problem.cl) for c in problem.channels]
@@ -143,21 +119,26 @@ class Correction:
         del total
         covariance = guess.times(error) - guess.times(cross).T
         covariance += signal_covariance(target, target, problem.cl)
-        values, solved, z = guess.apply(data), np.zeros(0), contrast.apply(data)
+        maps, solved, z = guess.times(inputs), np.zeros(0), contrast.times(inputs)
         if z.size:
             root = self.covariance.factor(root)
             stacked = np.column_stack([z, self.basis, contrast.times(error)])
             stacked = linalg.solve_triangular(root, stacked, lower=True, overwrite_b=True)
-            white, offsets, error = np.split(stacked, [1, 1 + self.basis.shape[1]], axis=1)
+            white, offsets, error = np.split(
+                stacked, np.cumsum([z.shape[1], self.basis.shape[1]]), 1
+            )
             offsets, triangle = np.linalg.qr(offsets)
             spread = self._guess_of(self._amplitudes) @ np.linalg.inv(triangle) - error.T @ offsets
-            values -= white[:, 0] @ error + spread @ (white[:, 0] @ offsets)
+            maps -= error.T @ white + spread @ (offsets.T @ white)
             covariance += spread @ spread.T - error.T @ error
-            solved = linalg.solve_triangular(
-                root, project_out(white[:, 0], offsets), lower=True, trans="T"
-            )
+            kept = project_out(white[:, 0], offsets)
+            solved = linalg.solve_triangular(root, kept, lower=True, trans="T")
+        # What the estimator misses of the multipoles was put back in proportion to their fit.
+        missed, shared = target.low_multipoles() - maps[:, 1:5], maps[:, 5:] - (fit @ cross).T
+        covariance += missed @ (2 * shared.T + fit @ inputs[:, 5:] @ missed.T)
         covariance = (covariance + covariance.T) / 2
-        return self._finish(values, covariance, contrast.adjoint(solved), float(z @ solved))
+        values = maps[:, 0] + low.on_map(multipoles)
+        return self._finish(values, covariance, contrast.adjoint(solved), float(z[:, 0] @ solved))
 
     def _finish(
         self, values: Vector, covariance: Matrix | None, weighted: Vector, chi2: float

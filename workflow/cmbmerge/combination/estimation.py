@@ -19,6 +19,7 @@ from cmbmerge.combination.scales import error_spectrum
 from cmbmerge.combination.settings import Settings
 from cmbmerge.combination.simulated_errors import ErrorSample
 from cmbmerge.combination.wiener import wiener_map
+from cmbmerge.errors import InputError
 from cmbmerge.model.channel import Channel, Correlation
 from cmbmerge.model.dataset import DataSet, SkyMap, join
 from cmbmerge.model.foregrounds import Foreground
@@ -40,6 +41,8 @@ def combine(
     the data sets were merged with. `settings` are the fields of `Settings`.
     """
     dataset, chosen = join(name, parts, correlations), Settings(**settings)
+    if chosen.target.channel not in (None, *(channel.name for channel in dataset.channels)):
+        raise InputError(f"The target's channel {chosen.target.channel!r} is not among the data.")
     dataset = estimate(
         replace(dataset, foregrounds=tuple(foregrounds) or dataset.foregrounds), chosen
     )

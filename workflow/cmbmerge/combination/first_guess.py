@@ -66,15 +66,12 @@ def _carry(problem: Problem, c: int, mine: Mask) -> list[Link]:
     # The channel has lost scales that the map must have: another supplies just what is missing.
     donor = _donor(problem, c, part)
     transfer = response.transfer_values(covariance.lmax)
-    missing = 1 - transfer / transfer[-1]
+    peak = np.abs(transfer).max()
+    missing = 1 - transfer / peak
     reach = np.abs(window_ratio(covariance.windows[donor], wanted))
     given = missing * np.clip(MOST_DECONVOLUTION * reach - 1, 0, 1)
-    boost = np.divide(
-        1 - given,
-        transfer,
-        out=np.full(transfer.size, 1 / transfer[-1]),
-        where=(given != missing) & (transfer != 0),
-    )
+    undone = (1 - given) / np.maximum(transfer, peak / MOST_DECONVOLUTION)
+    boost = np.where(given == missing, 1 / peak, undone)
     plain_window = replace(response, transfer=None).window(covariance.lmax)
     return [
         link(c, boost * window_ratio(wanted, plain_window)),

@@ -19,13 +19,15 @@ from cmbmerge.solvers.planning import DENSE_LIMIT
 _MOST_LEVERAGE = 0.4  # a pixel with more of its norm in unmeasured modes is left out of the map
 
 
-def removed_multipoles(channels: Sequence[Channel]) -> tuple[int, ...]:
+def removed_multipoles(channels: Sequence[Channel], target: Response) -> tuple[int, ...]:
     """Of the monopole and the dipole, those that every channel projects out or cannot see."""
 
     def blind(channel: Channel, ell: int) -> bool:
         response = channel.response
-        if ell in channel.offsets.multipoles or response.window(2)[ell] == 0:
+        if ell in channel.offsets.multipoles:
             return True
+        if response.window(2)[ell] == 0:  # but a map so filtered still has a mean over its patch
+            return target.window(2)[ell] != 0
         return not response.is_map and not Offsets(multipoles=(ell,)).columns(response).size
 
     return tuple(ell for ell in (0, 1) if all(blind(channel, ell) for channel in channels))
@@ -89,10 +91,11 @@ def fix_gauge(
 
 def with_sigma(sky: SkyMap, variance: Vector, cl: Vector) -> SkyMap:
     """The map with the error `variance` of its measured modes, and the sky's in the others."""
-    if sky.unconstrained is not None:
-        modes = sky.unconstrained
-        variance = variance + np.sum(modes @ sky_covariance(sky.response, modes, cl) * modes, 1)
-    return replace(sky, sigma=np.sqrt(variance))
+    if sky.unconstrained is None:
+        return replace(sky, sigma=np.sqrt(variance))
+    modes = sky.unconstrained
+    unmeasured = np.sum(modes @ sky_covariance(sky.response, modes, cl) * modes, axis=1)
+    return replace(sky, sigma=np.sqrt(variance + unmeasured), unmeasured_variance=unmeasured)
 
 
 def constrained_part(sky: SkyMap) -> SkyMap:
@@ -108,6 +111,9 @@ def constrained_part(sky: SkyMap) -> SkyMap:
         response=sky.response.take(kept),
         values=sky.values[kept],
         sigma=sky.sigma[kept],
+        unmeasured_variance=None
+        if sky.unmeasured_variance is None
+        else sky.unmeasured_variance[kept],
         covariance=None if sky.covariance is None else sky.covariance[np.ix_(kept, kept)],
         unconstrained=left[:, strength > 1e-5] if np.any(strength > 1e-5) else None,
     )

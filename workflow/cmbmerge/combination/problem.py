@@ -18,7 +18,7 @@ from cmbmerge.model.foregrounds import band_spectrum
 from cmbmerge.model.noise import WhiteNoise
 from cmbmerge.model.pixels import union
 from cmbmerge.model.response import Response
-from cmbmerge.model.spectra import band_limit, needed_lmax
+from cmbmerge.model.spectra import band_limit, needed_lmax, safe_lmax
 from cmbmerge.solvers import planning
 from cmbmerge.solvers.covariance import Covariance
 
@@ -40,7 +40,13 @@ class Problem:
 
     @cached_property
     def removed(self) -> tuple[int, ...]:
-        return removed_multipoles(self.channels)
+        removed = removed_multipoles(self.channels, self.target)
+        if self.target.size <= sum(2 * ell + 1 for ell in removed):
+            raise InputError(
+                f"{self.dataset.name}: the offsets leave nothing of a map of {self.target.size} "
+                "pixels. Use more pixels, or fewer `offsets`."
+            )
+        return removed
 
     @cached_property
     def direct(self) -> list[bool]:
@@ -106,15 +112,15 @@ class Problem:
     def cl(self) -> Vector:
         """The spectrum, up to the job's band limit."""
         spectrum, lmax = self.settings.spectrum, self.settings.lmax
-        cl = band_limit(spectrum, self.channels, lmax, cancels=all(self.direct))
-        if lmax is not None:
-            return cl
-        limits = [len(cl) - 1]
+        limits = [len(band_limit(spectrum, self.channels, lmax, cancels=False)) - 1]
         for channel in self.channels if self.dataset.foregrounds else ():
             total = band_spectrum(spectrum, self.dataset.foregrounds, channel, channel.pixels)
             finest = 1.15 * channel.pixels.mode_limit if channel.pixels.area else 2 * limits[0]
-            limits.append(min(needed_lmax(total, channel), round(finest)))
-        if self.edges == "predict" and not all(self.direct) and self.target.pixels.area:
+            if lmax is None:
+                limits.append(min(needed_lmax(total, channel), round(finest)))
+            elif limits[0] == lmax:
+                limits.append(safe_lmax(total[: max(round(finest), lmax) + 1], [channel], lmax))
+        if lmax is None and self.edges == "predict" and not all(self.direct) and self.target.is_map:
             limits.append(round(1.15 * self.target.pixels.mode_limit))  # every mode of the map
         return np.array(spectrum[: max(limits) + 1])
 

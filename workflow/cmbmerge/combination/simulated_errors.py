@@ -89,16 +89,20 @@ def calibrated(
             pixels, halves = problem.target.pixels.take(stratum), (even[stratum], odd[stratum])
             part, doubt = variance[stratum], 0.0
             for labels in _partitions(pixels, classes[stratum]):
-                factor, added, left = _shrunk_ratio(labels, *(half / part for half in halves))
+                factor, doubt, left = _shrunk_ratio(labels, *(h / part for h in halves), doubt)
                 part *= factor
-                doubt += added
             variance[stratum] = part
             mean_square += stratum.mean() * (doubt + left)
     return variance, float(np.sqrt(mean_square) / 2)
 
 
-def _shrunk_ratio(labels: Index | None, even: Vector, odd: Vector) -> tuple[Vector, float, float]:
-    """Each pixel's factor; the mean square error that it brings; and that which it leaves."""
+def _shrunk_ratio(
+    labels: Index | None, even: Vector, odd: Vector, doubt: float
+) -> tuple[Vector, float, float]:
+    """Each pixel's factor, and two mean square errors that are then left.
+
+    They are that which the simulations' noise has brought, so far `doubt`, and that of the model.
+    """
     counts = np.ones(1)
     if labels is not None:
         counts = np.maximum(np.bincount(labels), 1e-9)
@@ -115,10 +119,11 @@ def _shrunk_ratio(labels: Index | None, even: Vector, odd: Vector) -> tuple[Vect
         if precise
         else np.maximum(1 + trust * mean, 0.05)
     )
-    added = float(np.average(np.broadcast_to(trust**2 * noise, share.shape), weights=share))
-    left = float(np.average(np.broadcast_to((1 - trust) ** 2 * real, share.shape), weights=share))
     size = 1 if precise else 1 + real
-    return (factor if labels is None else factor[labels]), added / size, left / size
+    doubts = np.broadcast_to(trust**2 * noise / size + (1 - trust) ** 2 * doubt, share.shape)
+    left = np.broadcast_to((1 - trust) ** 2 * real / size, share.shape)
+    errors = float(np.average(doubts, weights=share)), float(np.average(left, weights=share))
+    return factor if labels is None else factor[labels], *errors
 
 
 def _edge_classes(problem: Problem) -> Index:

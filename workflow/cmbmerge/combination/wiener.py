@@ -10,6 +10,7 @@ from scipy import linalg
 from cmbmerge.arrays import Vector
 from cmbmerge.combination.footprint import covered
 from cmbmerge.combination.problem import Problem
+from cmbmerge.model import harmonics
 from cmbmerge.model.dataset import SkyMap
 from cmbmerge.model.offsets import orthonormal, project_out
 from cmbmerge.model.pixels import union
@@ -32,19 +33,36 @@ def wiener_map(problem: Problem, sky: SkyMap) -> SkyMap:
         covariance = problem.covariance
     else:
         covariance = Covariance([sky.as_channel(problem.dataset.name)], problem.cl)
+    data, multipoles = covariance.data(), _foreign_multipoles(problem, sky)
+    if multipoles is not None:
+        data -= np.concatenate(
+            [c.response.low_multipoles() @ multipoles for c in covariance.channels]
+        )
     if problem.solver == "dense":
-        weighted = _dense_solve(covariance)
+        weighted = _dense_solve(covariance, data)
     else:
         identity, settings = Contrasts.identity(covariance), problem.settings
         weighted = identity.solve(
-            covariance.data(),
+            data,
             identity.offset_basis(),
             tolerance=max(settings.tolerance, _TOLERANCE),
             max_iterations=settings.max_iterations,
             label=f"{problem.dataset.name}, Wiener filter",
         ).values
-    values = response.apply(covariance.signal_part(weighted), covariance.frame)
+    values = covariance.signal_on(response, weighted)
+    if multipoles is not None:
+        values += response.low_multipoles() @ multipoles
     return SkyMap(response=response, values=values, details={"filter": "wiener"})
+
+
+def _foreign_multipoles(problem: Problem, sky: SkyMap) -> Vector | None:
+    """The map's monopole and dipole, if they are far too large to be filtered as anisotropies."""
+    limit = 5**2 * harmonics.variance(problem.cl) * sky.values.size
+    if sky.values @ sky.values <= limit:
+        return None
+    columns = sky.response.low_multipoles()
+    amplitudes = np.linalg.lstsq(columns, sky.values)[0]
+    return amplitudes if np.sum((columns @ amplitudes) ** 2) > limit else None
 
 
 def _extended(problem: Problem) -> Response:
@@ -60,10 +78,10 @@ def _extended(problem: Problem) -> Response:
     return replace(target, pixels=union(parts))
 
 
-def _dense_solve(covariance: Covariance) -> Vector:
+def _dense_solve(covariance: Covariance, data: Vector) -> Vector:
     root = covariance.factor(covariance.dense())
     offsets = linalg.block_diag(*(channel.offset_columns() for channel in covariance.channels))
-    stacked = np.column_stack([covariance.data(), offsets])
+    stacked = np.column_stack([data, offsets])
     white = linalg.solve_triangular(root, stacked, lower=True, check_finite=False)
     kept = project_out(white[:, 0], orthonormal(white[:, 1:]))
     return linalg.solve_triangular(root, kept, lower=True, trans="T", check_finite=False)

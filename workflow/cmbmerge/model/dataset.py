@@ -27,7 +27,8 @@ class SkyMap:
 
     The map is the sky up to the multipoles in `removed`, which no channel measures. Other
     modes that nothing measures are the columns of `unconstrained`: they are zero in `values`,
-    and their expected sky variance is counted in `sigma` and `covariance`.
+    and their expected sky variance is counted in `sigma` and `covariance`. Without a covariance,
+    `unmeasured_variance` is that part of sigma^2.
 
     `covariance` comes from the dense solver, and is None there if the errors are independent.
     `error_spectrum` is the errors' mean C_l. `weighted_residual` is N^-1 (y - A x) of all channels,
@@ -42,6 +43,7 @@ class SkyMap:
     error_spectrum: Vector | None = None
     removed: tuple[int, ...] = ()
     unconstrained: Matrix | None = None
+    unmeasured_variance: Vector | None = None
     weighted_residual: Vector | None = None
     details: dict[str, Any] = field(default_factory=dict)
 
@@ -89,6 +91,8 @@ def _map_noise(sky: SkyMap, sigma: Vector, offsets: Offsets) -> Noise:
         covariance = sky.covariance + np.mean(sigma**2) * basis @ basis.T
         covariance[np.diag_indices_from(covariance)] += 1e-6 * sigma**2
         return DenseNoise(covariance)
+    if sky.unmeasured_variance is not None:
+        sigma = np.sqrt(np.maximum(sigma**2 - sky.unmeasured_variance, 1e-12 * sigma**2))
     if sky.error_spectrum is None:
         return WhiteNoise(sigma**2)
     pixels = sky.response.pixels

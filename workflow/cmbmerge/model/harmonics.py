@@ -176,6 +176,11 @@ def isotropic_covariance(first: Matrix, second: Matrix, cl: Vector) -> Matrix:
     return result
 
 
+def matrix_is_cheaper(elements: int, lmax: int) -> bool:
+    """Whether so many elements of `isotropic_covariance` cost less than a transform."""
+    return elements < min(lmax**3 / 300, 2e7)
+
+
 def _effective_degree(cl: Vector) -> float:
     """The l whose fourth power is the mean of l^4 over the variance; it sets a spline's error."""
     ell = np.arange(len(cl), dtype=float)

@@ -40,7 +40,7 @@ class Offsets:
     def without(self, multipoles: tuple[int, ...]) -> Offsets:
         return replace(self, multipoles=tuple(set(self.multipoles) - set(multipoles)))
 
-    def take(self, rows: Index | Mask) -> Offsets:
+    def take(self, rows: Index | Mask | slice) -> Offsets:
         return self if self.templates is None else replace(self, templates=self.templates[rows])
 
 

@@ -118,6 +118,10 @@ class Response:
         """The monopole (1 column) or the dipole (3) in the data, before any smoothing."""
         return self.mix(np.ones((self.pixels.size, 1)) if ell == 0 else self.pixels.vectors())
 
+    def low_multipoles(self) -> Matrix:
+        """The data that the sky's monopole and three dipoles give, (data, 4)."""
+        return np.hstack([self.multipole(0), self.multipole(1)]) * self.window(2)[[0, 1, 1, 1]]
+
 
 def signal_covariance(
     first: Response,

@@ -70,7 +70,7 @@ def needed_lmax(cl: Vector, channel: Channel) -> int:
     return lmax
 
 
-def _safe_lmax(cl: Vector, channels: Sequence[Channel], lmax: int) -> int:
+def safe_lmax(cl: Vector, channels: Sequence[Channel], lmax: int) -> int:
     """`lmax`, unless the sky above it is too strong in some channel to pass for noise."""
     safe = lmax
     for channel in channels:
@@ -80,8 +80,7 @@ def _safe_lmax(cl: Vector, channels: Sequence[Channel], lmax: int) -> int:
             safe = max(safe, need)
     if safe > lmax:
         log.warning(
-            "%s: the sky above `lmax: %d` is not small beside the noise, and does not cancel "
-            "between different responses, so l up to %d is used.",
+            "%s: the sky above `lmax: %d` is not small beside the noise, so l up to %d is used.",
             *(", ".join(channel.name for channel in channels), lmax, safe),
         )
     return safe
@@ -99,7 +98,7 @@ def band_limit(
     if len(cl) < 3 or not np.all(np.isfinite(cl) & (cl >= 0)) or not cl.any():
         raise InputError("The spectrum needs finite C_l >= 0 from l = 0 to at least l = 2.")
     needs = [needed_lmax(cl, channel) for channel in channels]
-    limit = max(needs) if lmax is None else lmax if cancels else _safe_lmax(cl, channels, lmax)
+    limit = max(needs) if lmax is None else lmax if cancels else safe_lmax(cl, channels, lmax)
     for channel, need in zip(channels, needs, strict=True):
         above = _variance_above(cl, channel.response)
         for what, table in (("spectrum", cl), ("beam table", channel.response.beam.table)):

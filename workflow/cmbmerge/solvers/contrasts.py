@@ -16,11 +16,12 @@ from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.errors import InputError
 from cmbmerge.model import harmonics
 from cmbmerge.model.channel import Channel
-from cmbmerge.model.offsets import orthonormal, project_out
+from cmbmerge.model.offsets import project_out
 from cmbmerge.solvers.blocks import Block
 from cmbmerge.solvers.conjugate_gradients import Solution, conjugate_gradients
 from cmbmerge.solvers.covariance import Covariance
 from cmbmerge.solvers.links import Link, Linked, Mixed
+from cmbmerge.solvers.patterns import Patterns
 from cmbmerge.solvers.preconditioner import Preconditioner
 from cmbmerge.solvers.resampling import Resampler, window_ratio
 
@@ -94,11 +95,8 @@ class Contrasts(Linked):
 
     def offset_basis(self) -> Matrix:
         """An orthonormal basis of what all the channels' offsets can add to z."""
-        parts = [
-            self.of_columns(rows, orthonormal(channel.offset_columns()))
-            for rows, channel in zip(self.covariance.slices, self.covariance.channels, strict=True)
-        ]
-        return orthonormal(np.hstack([p[:, np.linalg.norm(p, axis=0) > 1e-7] for p in parts]))
+        patterns = Patterns(self.covariance.channels)
+        return self.image_of(patterns, patterns.offsets())[0]
 
     @cached_property
     def preconditioner(self) -> Preconditioner:

@@ -17,7 +17,7 @@ from cmbmerge.model.channel import Channel, Correlation, cross_noise
 from cmbmerge.model.foregrounds import Foreground, Profile
 from cmbmerge.model.frames import Frame
 from cmbmerge.model.pixels import HealpixPixels
-from cmbmerge.model.response import signal_covariance
+from cmbmerge.model.response import Response, signal_covariance
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,11 +115,16 @@ class Covariance:
             samples *= self.amplitude(profile, channel)
         return response.mix(samples)
 
-    def signal_part(self, vector: Vector) -> Alm:
-        """C A' v: for v = K^-1 y, the Wiener estimate of the CMB in `frame`."""
+    def signal_on(self, response: Response, vector: Vector) -> Vector:
+        """S_xy v: for v = K^-1 y, the Wiener estimate of the CMB as `response` sees it."""
+        if harmonics.matrix_is_cheaper(response.size * self.size, self.lmax):
+            blocks = [signal_covariance(response, c.response, self.cl) for c in self.channels]
+            return np.hstack(blocks) @ vector
         alms = [self.to_sky(vector, c) for c in range(len(self.channels))]
         weights = np.column_stack(self.windows) * self.cl[:, None]
-        return harmonics.mixed(alms, weights[:, None, :], [self.lmax])[0]
+        return response.apply(
+            harmonics.mixed(alms, weights[:, None, :], [self.lmax])[0], self.frame
+        )
 
     def apply_term(self, term: SkyTerm, vector: Vector, out: Vector) -> None:
         """Add one sky term's covariance times `vector` to `out`."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from cmbmerge.arrays import AnyMatrix, Index, Matrix, Vector
 from cmbmerge.model.response import Response
+from cmbmerge.solvers.patterns import Patterns
 from cmbmerge.threads import in_parallel
 
 _STRETCH = 2**16  # numbers that stay in the cache
@@ -92,13 +93,19 @@ class Linked:
             )
         return out
 
-    def of_columns(self, rows: slice, columns: Matrix) -> Matrix:
-        """The map of a few patterns that are zero outside `rows` of the input."""
-        out, data = np.empty((self.size, columns.shape[1]), order="F"), np.zeros(self.width)
-        for i, column in enumerate(columns.T):
-            data[rows] = column
-            out[:, i] = self.apply(data)
-        return out
+    def image_of(self, patterns: Patterns, amplitudes: Matrix) -> tuple[Matrix, Matrix]:
+        """Q and R, with orthonormal Q, such that Q R is the map of some patterns of unit norm."""
+        count = amplitudes.shape[1]
+        basis, factor, rank = np.empty((self.size, count), order="F"), np.zeros((count, count)), 0
+        for i, column in enumerate(amplitudes.T):
+            image = self.apply(patterns.apply(column))
+            for _ in range(2):  # a second pass restores the digits that the first one lost
+                known = image @ basis[:, :rank]
+                image -= basis[:, :rank] @ known
+                factor[:rank, i] += known
+            if (norm := np.linalg.norm(image)) > 1e-7:
+                basis[:, rank], factor[rank, i], rank = image / norm, norm, rank + 1
+        return basis[:, :rank], factor[:rank]
 
     @cached_property
     def _matrices(self) -> list[AnyMatrix | None]:

@@ -78,18 +78,21 @@ def predict(
     explained = linalg.blas.dtrsm(1, triangle, cross.T, lower=True, overwrite_b=True).T
 
     patterns = linalg.solve_triangular(
-        triangle, low_multipoles(target)[pivots], lower=True, check_finite=False
+        triangle, _low_multipoles(target, target)[pivots], lower=True, check_finite=False
     )
-    missed = np.vstack([low_multipoles(response) for response in responses]) - explained @ patterns
+    missed = (
+        np.vstack([_low_multipoles(response, target) for response in responses])
+        - explained @ patterns
+    )
     left, strength, right = linalg.svd(patterns, full_matrices=False)
     kept = strength > 1e-7 * strength[0]
     return Prediction(root, explained, missed @ right[kept].T / strength[kept], left[:, kept])
 
 
-def low_multipoles(response: Response) -> Matrix:
-    """The data that the sky's monopole and three dipoles give."""
-    window = response.window(2)
-    return np.hstack([window[ell] * response.multipole(ell) for ell in (0, 1)])
+def _low_multipoles(response: Response, target: Response) -> Matrix:
+    """The sky's monopole and dipole; as a plain pattern, where the target filters one away."""
+    plain = np.hstack([response.multipole(0), response.multipole(1)])
+    return np.where(target.window(2)[[0, 1, 1, 1]] == 0, plain, response.low_multipoles())
 
 
 def _regular_root(target: Response, cl: Vector) -> Matrix:

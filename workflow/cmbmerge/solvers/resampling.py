@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from cmbmerge.arrays import AnyMatrix, Rows, Vector
+from cmbmerge.arrays import AnyMatrix, Matrix, Rows, Vector
 from cmbmerge.model import harmonics, transforms
 from cmbmerge.model.frames import Frame
 from cmbmerge.model.pixels import Pixels, common_rows, shared_rows
@@ -46,8 +46,16 @@ class Resampler:
         self._is_local = not np.abs(self._kernel).max() > 1e-12 * np.abs(ratio).max()
         self._scale: Vector | None = None
         self._extra: Vector | None = None
+        small = harmonics.matrix_is_cheaper(source.size * target.size, self._lmax)
+        self._filter = self._filter_matrix() if small and not self._is_local else None
         if not self._is_local and not source.is_whole_sky:
             self._keep_constants()
+
+    def _filter_matrix(self) -> Matrix:
+        kernel = self._kernel[: self._lmax + 1]
+        dense = harmonics.isotropic_covariance(self.target.vectors(), self.source.vectors(), kernel)
+        dense *= self.source.areas() * self.source.weigh(np.ones(self.source.size))
+        return dense
 
     def _keep_constants(self) -> None:
         """Rescale a smoothing kernel; give any other what it lacks in its central pixel."""
@@ -61,6 +69,8 @@ class Resampler:
         """R v."""
         if self._is_local:
             out = np.zeros(self.target.size)
+        elif self._filter is not None:
+            out = self._filter @ values
         else:
             alm = transforms.analyse(values, self.source, self.frame, self._lmax)
             out = transforms.synthesize(
@@ -79,6 +89,8 @@ class Resampler:
             values = values * self._scale
         if self._is_local:
             out = np.zeros(self.source.size)
+        elif self._filter is not None:
+            out = values @ self._filter
         else:
             alm = transforms.adjoint(values, self.target, self.frame, self._lmax)
             out = transforms.analyse_adjoint(
@@ -100,8 +112,6 @@ class Resampler:
         local = np.full(rows.size, self.beyond) + (0 if self._extra is None else self._extra)
         if self._is_local:
             return sparse.csr_array((local, (rows, columns)), (self.target.size, self.source.size))
-        kernel = self._kernel[: self._lmax + 1]
-        dense = harmonics.isotropic_covariance(self.target.vectors(), self.source.vectors(), kernel)
-        dense *= self.source.areas() * self.source.weigh(np.ones(self.source.size))
+        dense = self._filter_matrix()
         dense[rows, columns] += local
         return dense if self._scale is None else dense * self._scale[:, None]
