@@ -20,9 +20,9 @@ def test_channels_that_disagree_are_warned_of():
     assert "SIGMA understates" in cautions_of([a, replace(b, data=2 * b.data)])
 
 
-@pytest.mark.parametrize(("sigma", "expected"), [(0.5, True), (20, False)])
+@pytest.mark.parametrize(("sigma", "expected"), [(0.2, True), (20, False)])
 def test_pixel_shapes_are_warned_of_where_they_rival_the_noise(sigma, expected):
-    dataset = observed([channel("a", 600, sigma, A), channel("b", 1400, 5, nside=4)])
+    dataset = observed([channel("a", 600, 1, A), channel("b", 1400, sigma, nside=4)])
     assert ("shapes of pixels" in cautions_of([dataset])) == expected
 
 

@@ -44,11 +44,22 @@ def cautions(problem: Problem, sky: SkyMap) -> list[str]:
             f"The median SIGMA is {typical:.3g} uK, since the data barely resolve the map. Choose "
             "a `target` with larger pixels or a wider beam, or look at the Wiener map."
         )
-    if any(c.response.is_map and c.pixels.grid != target.pixels.grid for c in problem.channels):
-        stray = np.sqrt(pixel_shape_variance(problem.cl, target))
-        if stray > 0.33 * typical:
-            notes.append(
-                f"Between grids, the true shapes of pixels add an error of up to {stray:.2g} uK "
-                f"that is not in SIGMA (median {typical:.2g} uK). A wider `target` beam lessens it."
-            )
-    return notes
+    return notes + _pixel_shapes(problem, typical)
+
+
+def _pixel_shapes(problem: Problem, sigma: float) -> list[str]:
+    """Whether the round pixel window is too rough for a map, or for a channel, of another grid."""
+    target = problem.target
+    others = [
+        c for c in problem.channels if c.response.is_map and c.pixels.grid != target.pixels.grid
+    ]
+    parts = [(c.name, c.response, np.sqrt(np.median(c.noise.diagonal()))) for c in others]
+    if others and not problem.covered:
+        parts = [("the map", target, sigma)]
+    strays = [np.sqrt(pixel_shape_variance(problem.cl, response)) for _, response, _ in parts]
+    return [
+        f"Between grids, the true shapes of pixels change {name} by about {stray:.2g} uK, beside "
+        f"an error of {error:.2g} uK. That is not in SIGMA."
+        for (name, _, error), stray in zip(parts, strays, strict=True)
+        if stray > error / 3
+    ]
