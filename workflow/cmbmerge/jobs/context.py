@@ -6,7 +6,9 @@ import gc
 import logging
 import os
 import re
+import resource
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -61,8 +63,13 @@ def running(snakemake: Any) -> Iterator[Job]:
             log.info("The traceback:", exc_info=True)
             log.error(f"{title} met a fault in cmbmerge, {error!r}. Report it with its log.")
             sys.exit(1)
-        log.info("done")
+        log.info("done: %.0f CPU seconds, at most %.0f MB", time.process_time(), _peak_mb())
     gc.freeze()  # the process ends here, a tenth of a second sooner without a last collection
+
+
+def _peak_mb() -> float:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
 
 
 @contextmanager
