@@ -135,5 +135,8 @@ class Problem:
         sizes = [*self.sizes]
         if self.target.size > max(size.numbers for size in sizes):
             sizes[0] = planning.size_of(self.target)
-        lmax = None if self.solver == "dense" else len(self.cl) - 1
-        planning.require_memory(planning.solver_bytes(self.solver, sizes, lmax), what, self.solver)
+        if self.solver == "dense":
+            planning.require_memory(planning.dense_bytes(sizes), what, "dense")
+        else:
+            needed = planning.matrix_free_bytes(sizes, len(self.cl) - 1)
+            planning.require_memory(needed, what, "matrix_free")

@@ -72,19 +72,20 @@ def neighbour_bytes(counts: Sequence[int]) -> int:
 
 
 def matrix_free_bytes(sizes: Sequence[Size], lmax: int | None = None) -> int:
-    """Peak memory of a matrix-free test or combination. By default lmax is 3 nside."""
+    """Peak memory of a matrix-free job with no sparse preconditioner; lmax defaults to 3 nside."""
     grid = max(size.grid_size for size in sizes)
     alm = 6 * grid if lmax is None else 8 * (lmax + 1) ** 2
     numbers = sum(size.numbers for size in sizes)
-    counts = sorted(size.numbers for size in sizes)
-    sparse = max(neighbour_bytes(part) for part in (counts[:-1], counts[-1:]) if part)
-    return BASE_BYTES + 8 * (11 * numbers + 3 * grid) + alm * (2 + len(sizes)) + sparse
+    return BASE_BYTES + 8 * (11 * numbers + 3 * grid) + alm * (2 + len(sizes))
 
 
 def solver_bytes(solver: str, sizes: Sequence[Size], lmax: int | None = None) -> int:
-    """Peak memory with the solver that `choose_solver` gives."""
-    dense = choose_solver(solver, sizes) == "dense"
-    return dense_bytes(sizes) if dense else matrix_free_bytes(sizes, lmax)
+    """The memory to ask for, with the solver that `choose_solver` gives and any preconditioner."""
+    if choose_solver(solver, sizes) == "dense":
+        return dense_bytes(sizes)
+    counts = sorted(size.numbers for size in sizes)
+    sparse = max(neighbour_bytes(part) for part in (counts[:-1], counts[-1:]) if part)
+    return matrix_free_bytes(sizes, lmax) + sparse
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from cmbmerge.solvers.harmonic_inverse import HarmonicInverse, same_sky
 from cmbmerge.solvers.infill import FilledInverse, can_fill
 from cmbmerge.solvers.local_covariance import LocalCovariance
 from cmbmerge.solvers.neighbour_inverse import NeighbourInverse
-from cmbmerge.solvers.planning import neighbour_bytes
+from cmbmerge.solvers.planning import matrix_free_bytes, neighbour_bytes, require_memory, size_of
 
 
 class Inverse(Protocol):
@@ -48,6 +48,10 @@ class Preconditioner:
         sizes = [block.response.size for block in maps]
         self._parts: Sequence[Inverse]
         if contrast and maps and not suits_filters and neighbour_bytes(sizes):
+            rest = matrix_free_bytes(
+                [size_of(c.response) for c in covariance.channels], covariance.lmax
+            )
+            require_memory(rest + neighbour_bytes(sizes), "The solve", "matrix_free")
             self._parts = [NeighbourInverse(LocalCovariance(covariance, maps, contrast))]
         else:
             self._parts = [_filters(covariance, group, bool(contrast)) for group in same_sky(maps)]
