@@ -43,13 +43,18 @@ def print_statistics(output, data_dir):
 
 
 def print_gain(dataset, cl):
-    """Add a second CMB to every band, and fit and merge the sum anew."""
-    response, settings = dataset.map.response, Settings(tolerance=1e-2)
+    """Fit and merge with and without a second CMB in every band, in the same way.
+
+    The gain does not depend on how far the solve has converged, so a loose one will do.
+    """
+    response, settings, maps = dataset.map.response, Settings(tolerance=0.1), []
     signal = response.apply(harmonics.draw(cl[:500], np.random.default_rng(1)), "galactic")
-    channels = tuple(replace(c, data=c.data + signal) for c in dataset.channels)
-    changed = replace(dataset, channels=channels, foregrounds=())
-    changed = replace(changed, foregrounds=fit_foregrounds(changed, cl).foregrounds)
-    added = estimate(changed, settings).map.values - dataset.map.values
+    for amount in (0, 1):
+        channels = tuple(replace(c, data=c.data + amount * signal) for c in dataset.channels)
+        changed = replace(dataset, channels=channels, foregrounds=())
+        changed = replace(changed, foregrounds=fit_foregrounds(changed, cl).foregrounds)
+        maps.append(estimate(changed, settings).map.values)
+    added = maps[1] - maps[0]
     columns = np.column_stack([signal, np.ones(signal.size), response.pixels.vectors()])
     print(f"gain of an added CMB: 1 {np.linalg.lstsq(columns, added)[0][0] - 1:+.1e}")
 
