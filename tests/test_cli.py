@@ -5,7 +5,7 @@ import tomllib
 import pytest
 import yaml
 
-from campaign import campaign
+from campaign_files import campaign
 from cmbmerge.cli import main
 from workflow_runs import ROOT, Project
 

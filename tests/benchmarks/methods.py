@@ -13,13 +13,13 @@ from pathlib import Path
 
 import numpy as np
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
+sys.path.insert(0, str(Path(__file__).parents[1] / "support"))
 
 from cmbmerge.consistency import Options
 from cmbmerge.consistency.choice import plan_pair
 from cmbmerge.consistency.dense import DenseModel
 from cmbmerge.consistency.simulated import SimulatedModel
-from consistency.cases import CL, FAULTS, LMAX, SHARP, WIDE, faulty
+from pair_cases import CL, FAULTS, LMAX, SHARP, WIDE, faulty
 from skies import disc, draw_sky, make_channel, observe
 
 SIZES = dict(zip(FAULTS, (0.5, 2.0, 1.0, 1.0), strict=True))

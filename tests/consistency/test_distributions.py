@@ -8,7 +8,7 @@ from cmbmerge.consistency import simulated
 from cmbmerge.consistency.calibration import calibrate, inverted
 from cmbmerge.consistency.results import Calibration
 from cmbmerge.model.channel import Correlation
-from consistency.cases import equal_pair, realizations, unequal_pair, with_dense_noise
+from pair_cases import equal_pair, realizations, unequal_pair, with_dense_noise
 
 SHARED = {"correlations": [Correlation(first="a", second="b", coefficient=0.5)]}
 CASES = {

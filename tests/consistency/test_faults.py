@@ -10,7 +10,7 @@ import pytest
 from cmbmerge.consistency import ChannelResult, Options, PairResult, against_noise, compare
 from cmbmerge.errors import InputError
 from cmbmerge.model.spectra import lcdm_spectrum
-from consistency.cases import CL, FAULTS, LMAX, equal_pair, faulty, unequal_pair
+from pair_cases import CL, FAULTS, LMAX, equal_pair, faulty, unequal_pair
 from skies import disc, draw_sky, make_channel
 
 QUICK = Options(lmax=LMAX, scale_edges=(), scan=(), simulations=16)

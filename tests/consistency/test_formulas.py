@@ -13,7 +13,7 @@ from cmbmerge.model.foregrounds import Emission, Foreground, Profile
 from cmbmerge.model.noise import WhiteNoise
 from cmbmerge.model.offsets import Offsets
 from cmbmerge.model.pixels import common_rows
-from consistency.cases import (
+from pair_cases import (
     CL,
     LMAX,
     blind_to,

@@ -15,7 +15,7 @@ from cmbmerge.model.noise import SpectralNoise
 from cmbmerge.model.offsets import Offsets
 from cmbmerge.model.pixels import HealpixPixels, Points
 from cmbmerge.solvers.planning import memory_limit
-from consistency.cases import CL, LMAX, equal_pair, numbers, unequal_pair, uneven
+from pair_cases import CL, LMAX, equal_pair, numbers, unequal_pair, uneven
 from skies import disc, draw_sky, make_channel
 
 QUICK = Options(lmax=LMAX, scale_edges=(2, 8, 49), simulations=8)

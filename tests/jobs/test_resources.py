@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from campaign import campaign
+from campaign_files import campaign
 from cmbmerge import store
 from cmbmerge.config import Config
 from cmbmerge.jobs import resources

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from campaign import campaign, channel_keys
+from campaign_files import campaign, channel_keys
 from cmbmerge.errors import InputError
 from cmbmerge.jobs.configuration import make_plan
 from cmbmerge.jobs.stale import clear_outdated, recipes

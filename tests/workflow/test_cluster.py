@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import private_slurm
-from campaign import campaign, channel_keys
+from campaign_files import campaign, channel_keys
 from workflow_runs import ROOT, Project
 
 pytestmark = pytest.mark.cluster

@@ -5,7 +5,7 @@ import signal
 
 import numpy as np
 
-from campaign import campaign, channel_keys, observed, weighted_mean, write_map
+from campaign_files import campaign, channel_keys, observed, weighted_mean, write_map
 
 
 def test_a_failed_gate_stops_its_band_and_each_way_on_works(project):

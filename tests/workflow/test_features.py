@@ -12,7 +12,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 import skies
-from campaign import SKY, campaign, channel_keys, observed, weighted_mean
+from campaign_files import SKY, campaign, channel_keys, observed, weighted_mean
 from workflow_runs import ROOT, Project
 
 DUST = {

@@ -6,7 +6,7 @@ import shlex
 import numpy as np
 import pytest
 
-from campaign import campaign, weighted_mean
+from campaign_files import campaign, weighted_mean
 from cmbmerge.cli import main
 from workflow_runs import ROOT
 

@@ -10,7 +10,7 @@ import yaml
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
-from campaign import campaign
+from campaign_files import campaign
 from workflow_runs import ROOT
 
 

@@ -5,7 +5,7 @@ import shutil
 
 import numpy as np
 
-from campaign import campaign, channel_keys, observed, weighted_mean, write_map
+from campaign_files import campaign, channel_keys, observed, weighted_mean, write_map
 from workflow_runs import ROOT
 
 WHOLE_RUN = {"describe_covariances", "gather_tests", "draw_tests", "write_report"}

@@ -9,6 +9,7 @@ from scipy import linalg
 
 from cmbmerge.arrays import Vector
 from cmbmerge.combination.footprint import covered
+from cmbmerge.combination.gauge import multipole_basis
 from cmbmerge.combination.problem import Problem
 from cmbmerge.model import harmonics
 from cmbmerge.model.dataset import SkyMap
@@ -52,7 +53,10 @@ def wiener_map(problem: Problem, sky: SkyMap) -> SkyMap:
     values = covariance.signal_on(response, weighted)
     if multipoles is not None:
         values += response.low_multipoles() @ multipoles
-    return SkyMap(response=response, values=values, details={"filter": "wiener"})
+    values = project_out(values, multipole_basis(response, sky.removed))
+    return SkyMap(
+        response=response, values=values, removed=sky.removed, details={"filter": "wiener"}
+    )
 
 
 def _foreign_multipoles(problem: Problem, sky: SkyMap) -> Vector | None:

@@ -22,7 +22,7 @@ import yaml
 
 from cmbmerge.cli import snakemake_command
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 
 
 @cache
