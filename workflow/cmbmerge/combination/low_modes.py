@@ -6,13 +6,13 @@ the offsets, and only what is left is filtered.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import linalg
 
 from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.combination.problem import Problem
+from cmbmerge.model import transforms
+from cmbmerge.model.frames import rotate
 from cmbmerge.solvers.patterns import SKY, Patterns
 
 
@@ -44,5 +44,6 @@ class LowModes:
         return np.array([self.patterns.apply(row) for row in self._fit[SKY]])
 
     def on_map(self, multipoles: Vector) -> Vector:
-        blocks = (replace(self._target, pixels=block) for block in self._target.pixels.blocks())
-        return np.concatenate([block.low_multipoles() @ multipoles for block in blocks])
+        pixels, window = self._target.pixels, self._target.window(2)
+        dipole = window[1] * rotate(multipoles[None, 1:], "galactic", pixels.frame)[0]
+        return transforms.low_field(np.r_[window[0] * multipoles[0], dipole], pixels)

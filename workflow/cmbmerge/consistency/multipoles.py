@@ -13,7 +13,6 @@ from cmbmerge.model.channel import Channel
 from cmbmerge.model.frames import rotate
 from cmbmerge.model.pixels import Pixels
 
-_MONOPOLE, _DIPOLE = np.sqrt(4 * np.pi), np.sqrt(4 * np.pi / 3)
 _WORST_CONDITION = 1e4  # on a small patch the four patterns are too alike for a Gram matrix
 
 
@@ -43,26 +42,15 @@ class Multipoles(Patterns):
         products = [lower] if self._kept == [0] else [lower, *_times_axes(alm)]
         return [products[i] for i in self._kept]
 
-    def _adjoint(self, values: Vector, lmax: int) -> Alm:
-        return transforms.adjoint(values, self.pixels, self.pixels.frame, lmax)
-
-    def _sums(self, alm: Alm) -> Vector:
-        """T' v, from Y' v to l = 1."""
-        equator = np.sqrt(2) * _DIPOLE * alm[2]
-        sums = [_MONOPOLE * alm[0].real, -equator.real, equator.imag, _DIPOLE * alm[1].real]
-        return np.array(sums)[self._kept]
-
     def gram(self, weights: Vector) -> Matrix:
-        return np.array([self._sums(alm) for alm in self.times(self._adjoint(weights, 2))])
+        products = self.times(transforms.adjoint(weights, self.pixels, self.pixels.frame, 2))
+        return np.array([transforms.low_amplitudes(alm)[self._kept] for alm in products])
 
     def overlaps(self, values: Vector) -> Vector:
-        return self._sums(self._adjoint(values, 1))
+        return transforms.low_sums(values, self.pixels)[self._kept]
 
     def field(self, amplitudes: Vector) -> Vector:
-        c = np.zeros(4)
-        c[self._kept] = amplitudes
-        alm = [_MONOPOLE * c[0], _DIPOLE * c[3], _DIPOLE * (1j * c[2] - c[1]) / np.sqrt(2)]
-        return transforms.synthesize(np.array(alm), self.pixels, self.pixels.frame)
+        return transforms.low_field(np.eye(4)[:, self._kept] @ amplitudes, self.pixels)
 
     def rows(self, rows: Index) -> Matrix:
         vectors = rotate(self.pixels.take(rows).vectors(), "galactic", self.pixels.frame)

@@ -13,6 +13,7 @@ from cmbmerge.model.pixels import HealpixPixels, Pixels
 from cmbmerge.threads import thread_count
 
 _ACCURACY = 1e-11  # of a transform at positions that do not lie on rings
+_MONOPOLE, _DIPOLE = np.sqrt(4 * np.pi), np.sqrt(4 * np.pi / 3)
 
 
 @lru_cache(maxsize=32)
@@ -67,3 +68,21 @@ def analyse_adjoint(alm: Alm, pixels: Pixels, frame: Frame) -> Vector:
     values = synthesize(alm, pixels, frame)
     values *= pixels.areas()
     return pixels.weigh(values)
+
+
+def low_field(amplitudes: Vector, pixels: Pixels) -> Vector:
+    """The sum of 1, x, y and z, in the pixels' own frame, with these amplitudes."""
+    one, x, y, z = amplitudes
+    alm = np.array([_MONOPOLE * one, _DIPOLE * z, _DIPOLE * (1j * y - x) / np.sqrt(2)])
+    return synthesize(alm, pixels, pixels.frame)
+
+
+def low_sums(values: Vector, pixels: Pixels) -> Vector:
+    """The adjoint of `low_field`."""
+    return low_amplitudes(adjoint(values, pixels, pixels.frame, 1))
+
+
+def low_amplitudes(alm: Alm) -> Vector:
+    """The sums of v times 1, x, y and z, from Y' v to l = 1."""
+    equator = np.sqrt(2) * _DIPOLE * alm[2]
+    return np.array([_MONOPOLE * alm[0].real, -equator.real, equator.imag, _DIPOLE * alm[1].real])

@@ -5,62 +5,112 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy import linalg
 
 from cmbmerge.arrays import Matrix, Vector
+from cmbmerge.model import transforms
 from cmbmerge.model.channel import Channel
+from cmbmerge.model.frames import rotate
 from cmbmerge.model.offsets import Offsets
-from cmbmerge.model.response import Response
+from cmbmerge.model.pixels import HealpixPixels
 
 SKY = slice(0, 4)
 """The columns of the sky's monopole and dipole; those of the offsets follow."""
 
-_ELEMENTS = 2**23  # of the columns that are held at a time
+_LARGE = 100_000
+_ELEMENTS = 2**20  # of a map's columns that are held at a time
+
+
+class _Stored:
+    """One channel's rows of P, as a matrix."""
+
+    def __init__(self, channel: Channel) -> None:
+        self._matrix = np.hstack([channel.response.low_multipoles(), channel.offset_columns()])
+        self.width = self._matrix.shape[1]
+
+    def apply(self, amplitudes: Vector) -> Vector:
+        return self._matrix @ amplitudes
+
+    def adjoint(self, data: Vector) -> Vector:
+        return data @ self._matrix
+
+    def roots(self) -> Iterator[Matrix]:
+        yield np.linalg.qr(self._matrix, mode="r")
+
+
+class _OnRings:
+    """The same for a large HEALPix map, as mixtures of 1, x, y, z and its templates."""
+
+    def __init__(self, channel: Channel) -> None:
+        self._response, self._offsets = channel.response, replace(channel.offsets, multipoles=())
+        degrees, templates = np.array([0, 1, 1, 1]), channel.offsets.templates
+        own = [np.eye(4)[:, degrees == ell] for ell in channel.offsets.multipoles]
+        low = np.hstack([np.diag(channel.response.window(2)[degrees]), *own])
+        self._mixing = linalg.block_diag(
+            low, np.eye(0 if templates is None else templates.shape[1])
+        )
+        self._turn = linalg.block_diag(1, rotate(np.eye(3), "galactic", channel.pixels.frame).T)
+        self.width = self._mixing.shape[1]
+
+    def apply(self, amplitudes: Vector) -> Vector:
+        mixed, templates = self._mixing @ amplitudes, self._offsets.templates
+        values = transforms.low_field(self._turn @ mixed[SKY], self._response.pixels)
+        return values if templates is None else values + templates @ mixed[SKY.stop :]
+
+    def adjoint(self, data: Vector) -> Vector:
+        low, templates = transforms.low_sums(data, self._response.pixels), self._offsets.templates
+        rest = [] if templates is None else templates.T @ data
+        return np.concatenate([low @ self._turn, rest]) @ self._mixing
+
+    def roots(self) -> Iterator[Matrix]:
+        height = max(_ELEMENTS // len(self._mixing), 4 * len(self._mixing))
+        for start in range(0, self._response.size, height):
+            rows = slice(start, start + height)
+            part = replace(self._response, pixels=self._response.pixels.take(rows))
+            columns = Offsets(multipoles=(0, 1), templates=self._offsets.take(rows).templates)
+            yield np.linalg.qr(columns.columns(part), mode="r") @ self._mixing
 
 
 class Patterns:
-    """That matrix P. It is made piece by piece when needed, since it is larger than the data."""
+    """That matrix P, which is larger than the data and so is held only where it is small."""
 
     def __init__(self, channels: Sequence[Channel]) -> None:
-        self._channels = channels
-        self._edges = np.cumsum([SKY.stop, *map(_count, channels)])
-        self.size, self.width = sum(channel.size for channel in channels), int(self._edges[-1])
-
-    def _blocks(self, wanted: Vector | None = None) -> Iterator[tuple[slice, Vector, Matrix]]:
-        """Rows, columns and values of each piece, or of those with any `wanted` column."""
-        start = 0
-        for c, channel in enumerate(self._channels):
-            columns = np.r_[SKY, self._edges[c] : self._edges[c + 1]]
-            if wanted is None or wanted[columns].any():
-                for rows, response, offsets in _split(channel, _ELEMENTS // columns.size):
-                    block = np.hstack([response.low_multipoles(), offsets.columns(response)])
-                    yield slice(start + rows.start, start + rows.stop), columns, block
-            start += channel.size
+        parts = [_OnRings(c) if _is_large_healpix(c) else _Stored(c) for c in channels]
+        rows = np.cumsum([0, *(channel.size for channel in channels)])
+        columns = np.cumsum([SKY.stop, *(part.width - SKY.stop for part in parts)])
+        self.size, self.width = int(rows[-1]), int(columns[-1])
+        self._parts = [
+            (slice(*here), np.r_[SKY, slice(*own)], part)
+            for here, own, part in zip(pairwise(rows), pairwise(columns), parts, strict=True)
+        ]
 
     def apply(self, amplitudes: Vector) -> Vector:
         """P c."""
         out = np.zeros(self.size)
-        for rows, columns, block in self._blocks(amplitudes):
-            out[rows] = block @ amplitudes[columns]
+        for rows, columns, part in self._parts:
+            if amplitudes[columns].any():
+                out[rows] = part.apply(amplitudes[columns])
         return out
 
     def adjoint(self, data: Vector) -> Vector:
         """P' y."""
         out = np.zeros(self.width)
-        for rows, columns, block in self._blocks():
-            out[columns] += data[rows] @ block
+        for rows, columns, part in self._parts:
+            out[columns] += part.adjoint(data[rows])
         return out
 
     @cached_property
     def root(self) -> Matrix:
         """A small R with R' R = P' P, which keeps the digits that P' P would lose."""
         root = np.zeros((0, self.width))
-        for _, columns, block in self._blocks():
-            piece = np.zeros((min(block.shape), self.width))
-            piece[:, columns] = np.linalg.qr(block, mode="r")
-            root = np.linalg.qr(np.vstack([root, piece]), mode="r")
+        for _, columns, part in self._parts:
+            for own in part.roots():
+                piece = np.zeros((len(own), self.width))
+                piece[:, columns] = own
+                root = np.linalg.qr(np.vstack([root, piece]), mode="r")
         return root
 
     def orthonormal(self, amplitudes: Matrix, floor: Vector | None = None) -> Matrix:
@@ -83,16 +133,6 @@ class Patterns:
         return self.orthonormal(each) if each.size else each
 
 
-def _count(channel: Channel) -> int:
-    return next(offsets.columns(response).shape[1] for _, response, offsets in _split(channel, 1))
-
-
-def _split(channel: Channel, height: int) -> Iterator[tuple[slice, Response, Offsets]]:
-    """Consecutive rows of a map; any other channel whole."""
-    response = channel.response
-    if response.matrix is not None:
-        yield slice(0, channel.size), response, channel.offsets
-        return
-    for start in range(0, channel.size, height):
-        rows = slice(start, min(start + height, channel.size))
-        yield rows, replace(response, pixels=response.pixels.take(rows)), channel.offsets.take(rows)
+def _is_large_healpix(channel: Channel) -> bool:
+    on_rings = channel.response.is_map and isinstance(channel.pixels, HealpixPixels)
+    return on_rings and channel.size > _LARGE
