@@ -89,7 +89,9 @@ def calibrated(
             pixels, halves = problem.target.pixels.take(stratum), (even[stratum], odd[stratum])
             part, doubt = variance[stratum], 0.0
             for labels in _partitions(pixels, classes[stratum]):
-                factor, doubt, left = _shrunk_ratio(labels, *(h / part for h in halves), doubt)
+                factor, doubt, left = _shrunk_ratio(
+                    labels, halves[0] / part, halves[1] / part, doubt
+                )
                 part *= factor
             variance[stratum] = part
             mean_square += stratum.mean() * (doubt + left)

@@ -38,7 +38,7 @@ class _Stored:
         return data @ self._matrix
 
     def roots(self) -> Iterator[Matrix]:
-        yield np.linalg.qr(self._matrix, mode="r")
+        yield _triangle(self._matrix)
 
 
 class _OnRings:
@@ -71,7 +71,7 @@ class _OnRings:
             rows = slice(start, start + height)
             part = replace(self._response, pixels=self._response.pixels.take(rows))
             columns = Offsets(multipoles=(0, 1), templates=self._offsets.take(rows).templates)
-            yield np.linalg.qr(columns.columns(part), mode="r") @ self._mixing
+            yield _triangle(columns.columns(part)) @ self._mixing
 
 
 class Patterns:
@@ -110,7 +110,7 @@ class Patterns:
             for own in part.roots():
                 piece = np.zeros((len(own), self.width))
                 piece[:, columns] = own
-                root = np.linalg.qr(np.vstack([root, piece]), mode="r")
+                root = _triangle(np.vstack([root, piece]))
         return root
 
     def orthonormal(self, amplitudes: Matrix, floor: Vector | None = None) -> Matrix:
@@ -131,6 +131,10 @@ class Patterns:
         """Amplitudes of an orthonormal basis of the offsets."""
         each = np.eye(self.width)[:, SKY.stop :]
         return self.orthonormal(each) if each.size else each
+
+
+def _triangle(matrix: Matrix) -> Matrix:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def _is_large_healpix(channel: Channel) -> bool:
