@@ -12,7 +12,9 @@ from cmbmerge.combination.footprint import covered
 from cmbmerge.combination.gauge import multipole_basis
 from cmbmerge.combination.problem import Problem
 from cmbmerge.model import harmonics
+from cmbmerge.model.channel import Channel
 from cmbmerge.model.dataset import SkyMap
+from cmbmerge.model.noise import SpectralNoise
 from cmbmerge.model.offsets import orthonormal, project_out
 from cmbmerge.model.pixels import union
 from cmbmerge.model.response import Response
@@ -33,7 +35,7 @@ def wiener_map(problem: Problem, sky: SkyMap) -> SkyMap:
     if problem.solver == "dense" and response.size > sky.response.size:
         covariance = problem.covariance
     else:
-        covariance = Covariance([sky.as_channel(problem.dataset.name)], problem.cl)
+        covariance = Covariance([_as_data(problem, sky)], problem.cl)
     data, multipoles = covariance.data(), _foreign_multipoles(problem, sky)
     if multipoles is not None:
         data -= np.concatenate(
@@ -57,6 +59,15 @@ def wiener_map(problem: Problem, sky: SkyMap) -> SkyMap:
     return SkyMap(
         response=response, values=values, removed=sky.removed, details={"filter": "wiener"}
     )
+
+
+def _as_data(problem: Problem, sky: SkyMap) -> Channel:
+    """The map as a channel. Its errors' spectrum ends with the sky's, which spares transforms."""
+    channel = sky.as_channel(problem.dataset.name)
+    if not isinstance(channel.noise, SpectralNoise):
+        return channel
+    spectrum = channel.noise.spectrum[: len(problem.cl)]
+    return replace(channel, noise=replace(channel.noise, spectrum=spectrum))
 
 
 def _foreign_multipoles(problem: Problem, sky: SkyMap) -> Vector | None:
