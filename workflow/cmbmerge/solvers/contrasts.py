@@ -25,6 +25,8 @@ from cmbmerge.solvers.patterns import Patterns
 from cmbmerge.solvers.preconditioner import Preconditioner
 from cmbmerge.solvers.resampling import Resampler, window_ratio
 
+_MOST_MODES, _MOST_ELEMENTS = 40, 10**8  # of offsets that the preconditioner is corrected for
+
 
 def by_sharpness(channels: Sequence[Channel]) -> list[int]:
     """Maps before other data, and the sharpest first; among equals the largest, then deepest."""
@@ -53,6 +55,7 @@ class Contrasts(Linked):
     ) -> None:
         super().__init__(sum(block.response.size for block in blocks), covariance.size, links)
         self.covariance, self.blocks, self.local = covariance, tuple(blocks), local
+        self._lost: tuple[Matrix, Matrix] | None = None
 
     @classmethod
     def between(cls, covariance: Covariance, among: Sequence[int] | None = None) -> Contrasts:
@@ -102,6 +105,19 @@ class Contrasts(Linked):
     def preconditioner(self) -> Preconditioner:
         return Preconditioner(self.covariance, self.blocks, self.apply if self.local else None)
 
+    def _lost_to(self, basis: Matrix) -> Matrix | None:
+        """W, such that P - W W' is the preconditioner P with infinite variance along `basis`.
+
+        It is None if that would cost too much. Projecting P instead takes more iterations.
+        """
+        if not 0 < basis.shape[1] <= _MOST_MODES or basis.size > _MOST_ELEMENTS:
+            return None
+        if self._lost is None or self._lost[0] is not basis:
+            images = np.array([self.preconditioner.apply(column) for column in basis.T])
+            values, vectors = np.linalg.eigh(images @ basis)
+            self._lost = basis, ((vectors / np.sqrt(values)).T @ images).T
+        return self._lost[1]
+
     def solve(
         self,
         z: Vector,
@@ -113,10 +129,19 @@ class Contrasts(Linked):
         watch: Callable[[Vector], None] | None = None,
     ) -> Solution:
         """(Z K Z')^-1 z, with infinite variance along the orthonormal columns of `basis`."""
+        lost = self._lost_to(basis)
+
+        def precondition(residual: Vector) -> Vector:
+            step = self.preconditioner.apply(residual)
+            if lost is None:
+                return project_out(step, basis)
+            step -= lost @ (residual @ lost)
+            return step
+
         return conjugate_gradients(
             lambda v: project_out(self.apply_covariance(v), basis),
             project_out(z, basis),
-            lambda r: project_out(self.preconditioner.apply(r), basis),
+            precondition,
             tolerance=tolerance,
             max_iterations=max_iterations,
             label=label,

@@ -71,7 +71,7 @@ class HarmonicInverse:
         local = np.sqrt(white)[:, None] * (
             beyond.T @ _inverse((beyond * white) @ beyond.T, same_grid)
         )
-        local[np.abs(local) < 0.02 * np.abs(local).max(axis=0)] = 0  # each costs a pass over a map
+        local[np.abs(local) < 0.002 * np.abs(local).max(axis=0)] = 0  # each costs a pass over a map
         self.root = np.sqrt(noise)[:, :, None] * (weights.transpose(0, 2, 1) @ inverse)
         self.root -= local * present[:, None, :]
         self.local = [
