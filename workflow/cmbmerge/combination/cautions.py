@@ -15,7 +15,8 @@ def cautions(problem: Problem, sky: SkyMap) -> list[str]:
     """A sentence or two on each way in which the map falls short."""
     notes, target, details = [], problem.target, sky.details
     chi2, dof = details["chi2"], details["dof"]
-    if dof > 0 and chi2 > max(1.2 * dof, chdtri(dof, 1e-6)) and not problem.dataset.foregrounds:
+    plain = chi2 is not None and not problem.dataset.foregrounds
+    if plain and dof > 0 and chi2 > max(1.2 * dof, chdtri(dof, 1e-6)):
         notes.append(
             f"The channels fit one map with chi-square {chi2:.0f} for {dof} degrees of freedom, so "
             "SIGMA understates its errors. Check their noise, beams and foregrounds."

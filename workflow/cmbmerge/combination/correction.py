@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -17,6 +18,7 @@ from scipy import linalg
 from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.combination.first_guess import contrasts, first_guess
 from cmbmerge.combination.gauge import fix_gauge
+from cmbmerge.combination.local_weights import LocalWeights, local_weights
 from cmbmerge.combination.low_modes import LowModes
 from cmbmerge.combination.problem import Problem
 from cmbmerge.model.dataset import SkyMap
@@ -31,9 +33,9 @@ class Corrected:
 
     values: Vector
     weighted_residual: Vector
-    chi2: float
+    chi2: float | None
     iterations: int
-    residual: float
+    residual: float | None
 
 
 class Correction:
@@ -59,17 +61,41 @@ class Correction:
         maps = [self.guess.apply(self.low.patterns.apply(column)) for column in amplitudes.T]
         return np.reshape(maps, (len(maps), self.guess.size)).T
 
+    @cached_property
+    def weights(self) -> LocalWeights | None:
+        """Without foregrounds the first guess is good already, and they are not worth it."""
+        if not self.problem.dataset.foregrounds:
+            return None
+        return local_weights(self.problem, self.guess, self.contrasts.blocks)
+
+    @property
+    def has_all_weights(self) -> bool:
+        """Whether local weights hold every contrast, so that the map converges in a few steps."""
+        return self.weights is not None and self.weights.complete
+
+    def unexplained(self, data: Vector, weighted: Vector) -> tuple[Vector, Vector]:
+        """y - K v less its offsets, and the contrasts r of that, which a full solve makes zero."""
+        rest = self.covariance.apply(weighted) if weighted.any() else np.zeros(data.size)
+        np.subtract(data, rest, out=rest)
+        if not self.basis.size and self.weights is None:
+            return rest, np.zeros(0)
+        residual = self.contrasts.apply(rest)
+        offsets = residual @ self.basis
+        residual -= self.basis @ offsets
+        rest -= self.low.patterns.apply(self._amplitudes @ offsets)
+        return rest, residual
+
     def map_of(self, data: Vector, solved: Vector) -> tuple[Vector, Vector]:
         """The map and v, given Cov(z)^-1 z or any approximation to it."""
-        weighted = self.contrasts.adjoint(solved)
-        rest = self.covariance.apply(weighted)
-        np.subtract(data, rest, out=rest)
-        if self.basis.size:
-            rest -= self.low.patterns.apply(
-                self._amplitudes @ (self.contrasts.apply(rest) @ self.basis)
-            )
-        sky = self.covariance.signal_on(self.problem.target, weighted)
-        sky += self.guess.apply(rest)
+        weighted = self.contrasts.adjoint(solved) if solved.any() else np.zeros(data.size)
+        rest, residual = self.unexplained(data, weighted)
+        sky = self.guess.apply(rest)
+        del rest
+        if self.weights is not None:
+            sky += self.weights.for_cmb(residual)
+        del residual
+        if weighted.any():
+            sky += self.covariance.signal_on(self.problem.target, weighted)
         return sky, weighted
 
     def apply(
@@ -82,6 +108,9 @@ class Correction:
     ) -> Corrected:
         """The estimate from stacked `data`, which is changed, by conjugate gradients."""
         multipoles = self.low.remove(data)
+        if self.problem.settings.one_pass and self.has_all_weights:
+            values, weighted = self.map_of(data, np.zeros(self.contrasts.size))
+            return Corrected(values + self.low.on_map(multipoles), weighted, None, 0, None)
         z = self.contrasts.apply(data)
         limit = self.problem.settings.max_iterations
         solution = self.contrasts.solve(
@@ -141,7 +170,7 @@ class Correction:
         return self._finish(values, covariance, contrast.adjoint(solved), float(z[:, 0] @ solved))
 
     def _finish(
-        self, values: Vector, covariance: Matrix | None, weighted: Vector, chi2: float
+        self, values: Vector, covariance: Matrix | None, weighted: Vector, chi2: float | None
     ) -> SkyMap:
         problem = self.problem
         sky = fix_gauge(

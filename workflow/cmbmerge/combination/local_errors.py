@@ -7,6 +7,7 @@ import numpy as np
 from cmbmerge.arrays import Index, Matrix, Vector
 from cmbmerge.combination.problem import Problem
 from cmbmerge.combination.scales import UniformModel, mode_limit
+from cmbmerge.model.foregrounds import squared_profiles
 from cmbmerge.model.pixels import Pixels
 from cmbmerge.solvers.resampling import Resampler, window_ratio
 
@@ -31,10 +32,7 @@ def local_variance(problem: Problem) -> Vector:
     parts = []
     for block in target.pixels.blocks():
         levels = np.column_stack([_at(*depth, block) for depth in depths])
-        profiles = np.ones((block.size, len(dataset.foregrounds)))
-        for k, part in enumerate(dataset.foregrounds):
-            if part.profile is not None:
-                profiles[:, k] = part.profile.on(block) ** 2
+        profiles = squared_profiles(dataset.foregrounds, block)
         first, place = _places(np.hstack([levels, profiles]))
         weights = model.weights(levels[first], profiles[first])
         shaped = weights * np.sqrt(model.shapes)

@@ -13,6 +13,7 @@ from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.combination.problem import Problem
 from cmbmerge.model import transforms
 from cmbmerge.model.frames import rotate
+from cmbmerge.solvers.contrasts import by_sharpness
 from cmbmerge.solvers.patterns import SKY, Patterns
 
 
@@ -27,6 +28,8 @@ class LowModes:
         if removed.size and offsets.size:
             overlap = (root @ removed).T @ (root @ offsets)
             offsets = offsets @ linalg.null_space(overlap, rcond=1e-3)
+        # The sharpest map is filtered for every contrast, which costs transforms unless it is zero.
+        offsets = self.patterns.sparing(offsets, by_sharpness(problem.channels)[0])
         rest = sky - offsets @ ((root @ offsets).T @ (root @ sky))
         both = np.hstack(
             [self.patterns.orthonormal(rest, np.linalg.norm(root @ sky, axis=0)), offsets]

@@ -13,6 +13,7 @@ from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.model import harmonics
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.dataset import DataSet
+from cmbmerge.model.foregrounds import squared_profiles
 from cmbmerge.model.frames import ARCMIN
 from cmbmerge.model.noise import Stationary
 from cmbmerge.model.response import Response
@@ -80,23 +81,32 @@ class UniformModel:
 
     def weights(self, levels: Matrix, profiles: Matrix) -> Matrix:
         """The best weights of the channels as they are, (places, ell, channels); NaN is absent."""
+        scale, unit = self._scaled(levels, profiles)
+        raw = scale * np.linalg.solve(unit, (scale * self.gains)[..., None])[..., 0]
+        information = np.sum(raw * self.gains, axis=-1, keepdims=True)
+        return np.divide(raw, information, out=np.zeros_like(raw), where=information > 1e-200)
+
+    def misfit(self, levels: Matrix, profiles: Matrix) -> Matrix:
+        """The matrices that take the channels y to N^-1 (y - A x), for the best estimate x."""
+        scale, unit = self._scaled(levels, profiles)
+        inverse = np.linalg.inv(unit) * scale[..., :, None] * scale[..., None, :]
+        return (
+            inverse - inverse @ self.gains[..., None] * self.weights(levels, profiles)[..., None, :]
+        )
+
+    def _scaled(self, levels: Matrix, profiles: Matrix) -> tuple[Matrix, Matrix]:
+        """1 / rms, or 0 for an absent channel; and the covariance times that on each side."""
         present = np.isfinite(levels)[:, None, :] & (self.gains != 0)
         covariance = self.covariance(np.nan_to_num(levels, nan=1.0), profiles)
         scale = present / np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
         unit = covariance * scale[..., :, None] * scale[..., None, :]
-        unit += np.eye(levels.shape[1]) * np.where(present, 1e-13, 1)[..., None]
-        raw = scale * np.linalg.solve(unit, (scale * self.gains)[..., None])[..., 0]
-        information = np.sum(raw * self.gains, axis=-1, keepdims=True)
-        return np.divide(raw, information, out=np.zeros_like(raw), where=information > 1e-200)
+        return scale, unit + np.eye(levels.shape[1]) * np.where(present, 1e-13, 1)[..., None]
 
     def typical(self, dataset: DataSet) -> tuple[Matrix, Matrix]:
         """Levels and profiles for one place: the median depth, and the mean of each D^2."""
         pixels = max(dataset.channels, key=lambda channel: channel.size).pixels.sample()
         levels = [np.median(n.level[:: max(1, n.level.size // 50_000)]) for n in self.noises]
-        profiles = [
-            np.mean(f.profile.on(pixels) ** 2) if f.profile else 1 for f in dataset.foregrounds
-        ]
-        return np.array([levels]), np.array([profiles], float)
+        return np.array([levels]), squared_profiles(dataset.foregrounds, pixels).mean(axis=0)[None]
 
 
 def _stationary(channel: Channel) -> Stationary:

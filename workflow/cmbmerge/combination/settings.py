@@ -25,7 +25,8 @@ class Settings:
 
     `edges` says how that sky is guessed from the map: `predict` by its covariance, which takes a
     dense matrix, or `local` as the map's mean under the beam. Either way the error of the guess
-    counts as noise. The other choices are the matrix-free solver's.
+    counts as noise. The other choices are the matrix-free solver's. With `one_pass` it removes
+    foregrounds by local weights alone, if all the channels are maps that cover the target.
     """
 
     spectrum: Vector = field(default_factory=lcdm_spectrum)
@@ -37,6 +38,7 @@ class Settings:
     seed: int = 0
     tolerance: float = 1e-5
     max_iterations: int = 2000
+    one_pass: bool = False
 
     def __post_init__(self) -> None:
         if self.edges not in ("auto", "predict", "local"):

@@ -22,7 +22,8 @@ from cmbmerge.solvers.resampling import quadrature_limit
 
 log = logging.getLogger(__name__)
 
-_TOLERANCE = 1e-3  # a solve this loose adds far less than 1% to a simulated error
+# Solves this loose add under 1% to a simulated error, with local weights and without them.
+_TOLERANCE = {True: 2e-2, False: 1e-3}
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,17 +49,13 @@ def simulate(problem: Problem, job: int, jobs: int) -> ErrorSample:
         return ErrorSample((), np.zeros(0), np.zeros(0))
     correction, covariance, target = Correction(problem), problem.covariance, problem.target
     sums = np.zeros((2, target.size), np.float32)
+    tolerance = max(problem.settings.tolerance, _TOLERANCE[correction.has_all_weights])
     for number in numbers:
         rng = np.random.default_rng([problem.settings.seed, number])
         cmb, data = covariance.draw_sky(rng)
         data += covariance.draw_noise(rng)
-        result = correction.apply(data, max(problem.settings.tolerance, _TOLERANCE))
-        log.info(
-            "simulation %d: %d iterations, residual %.1e",
-            number,
-            result.iterations,
-            result.residual,
-        )
+        result = correction.apply(data, tolerance)
+        log.info("simulation %d: %d iterations", number, result.iterations)
         error = result.values - target.apply(cmb, covariance.frame)
         del result, data
         low = multipole_basis(target, problem.removed)

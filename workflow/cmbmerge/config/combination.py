@@ -33,3 +33,4 @@ class CombinationSettings(Section):
     simulation_jobs: Annotated[Count, Field(le=1000)] = 2
     tolerance: Annotated[Positive, Field(lt=1)] = 1e-5
     max_iterations: Count = 2000
+    one_pass: bool = False

@@ -138,18 +138,22 @@ class Foreground:
 
     def response(self, channel: Tuned) -> float:
         """f: the uK_CMB in a channel for one uK_RJ at the reference frequency."""
-        reference = float(self.emission.brightness(np.array(self.reference_ghz)))
-        if channel.bandpass is not None:
-            spectrum = self.emission.brightness(channel.bandpass.frequency_ghz)
-            return channel.bandpass.in_cmb_units(spectrum) / reference
-        nu = np.array(_frequency(channel))
-        return float(self.emission.brightness(nu) * cmb_per_rj(nu)) / reference
+        return float(self._responses([channel])[0])
+
+    def _responses(self, channels: Sequence[Tuned]) -> Vector:
+        stated = (self.reference_ghz if c.bandpass else _frequency(c) for c in channels)
+        nu = np.array([self.reference_ghz, *stated])
+        brightness = self.emission.brightness(nu)
+        seen = (brightness * cmb_per_rj(nu))[1:]
+        for c, bandpass in enumerate(channel.bandpass for channel in channels):
+            if bandpass is not None:
+                seen[c] = bandpass.in_cmb_units(self.emission.brightness(bandpass.frequency_ghz))
+        return seen / brightness[0]
 
     def between(self, channels: Sequence[Tuned]) -> Matrix:
         """F, the covariance between channels."""
         frequency = np.array([_frequency(channel) for channel in channels])
-        spectrum = np.array([self.response(channel) for channel in channels])
-        return frequency_covariance(frequency, spectrum, coherence=self.coherence)
+        return frequency_covariance(frequency, self._responses(channels), coherence=self.coherence)
 
 
 def _frequency(channel: Tuned) -> float:
@@ -164,13 +168,19 @@ def frequency_covariance(frequency_ghz: Vector, spectrum: Vector, *, coherence: 
     return np.outer(spectrum, spectrum) * np.exp(-0.5 * ((log[:, None] - log) / coherence) ** 2)
 
 
+def squared_profiles(foregrounds: Sequence[Foreground], pixels: Pixels) -> Matrix:
+    """D^2, (pixels, components)."""
+    distinct = {part.profile for part in foregrounds}
+    known = {p: p.on(pixels) ** 2 if p else np.ones(pixels.size) for p in distinct}
+    return np.reshape([known[part.profile] for part in foregrounds], (-1, pixels.size)).T
+
+
 def band_spectrum(
     cl: Vector, foregrounds: Sequence[Foreground], channel: Tuned, pixels: Pixels
 ) -> Vector:
     """The spectrum of all that a channel sees on `pixels`: the CMB and the mean foregrounds."""
     lmax, total = len(cl) - 1, cl.copy()
-    sample = pixels.sample()
-    for part in foregrounds:
-        mean = 1.0 if part.profile is None else np.mean(part.profile.on(sample) ** 2)
+    means = squared_profiles(foregrounds, pixels.sample(4000)).mean(axis=0)
+    for part, mean in zip(foregrounds, means, strict=True):
         total += mean * part.response(channel) ** 2 * part.spatial_spectrum(lmax)
     return total

@@ -303,6 +303,8 @@ def union(parts: Sequence[Pixels]) -> Pixels:
     """The cells that are in any of `parts`, which share one grid."""
     if any(part.index is None for part in parts):
         return replace(parts[0], index=None)
+    if all(map(parts[0].same, parts[1:])):
+        return parts[0]
     return replace(parts[0], index=reduce(np.union1d, (part.cells for part in parts)))
 
 

@@ -14,7 +14,6 @@ import numpy as np
 
 from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.errors import InputError
-from cmbmerge.model import harmonics
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.offsets import project_out
 from cmbmerge.solvers.blocks import Block
@@ -182,8 +181,7 @@ def _contrast(
 
 def _filter(resampler: Resampler, lmax: int) -> tuple[Vector, float]:
     """What a resampler does to each l, and to the modes above its band."""
-    excess = harmonics.padded(resampler.ratio - resampler.beyond, lmax)
-    return excess + resampler.beyond, resampler.beyond
+    return resampler.per_multipole(lmax), resampler.beyond
 
 
 def _carriers(

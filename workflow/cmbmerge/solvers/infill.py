@@ -39,6 +39,7 @@ class Infill:
 
         nested = ducc0.healpix.Healpix_Base(pixels.nside, "NEST")
         self.pixels, self._observed = pixels, nested.ring2nest(pixels.cells).astype(np.uint32)
+        self.whole = replace(pixels, index=None)
         counts = np.zeros(pixels.grid_size, np.float32)
         counts[self._observed] = 1
         self._missing = nested.nest2ring(np.flatnonzero(counts == 0))

@@ -127,6 +127,13 @@ class Patterns:
         kept = strength > 1e-9
         return amplitudes / scale @ right[kept].T / strength[kept]
 
+    def sparing(self, amplitudes: Matrix, channel: int) -> Matrix:
+        """Those of offsets, rotated among themselves so that few of them touch one channel."""
+        own = self._parts[channel][1][SKY.stop :]
+        rotated = amplitudes @ np.linalg.qr(amplitudes[own].T, mode="complete")[0]
+        rotated[own, own.size :] = 0
+        return rotated
+
     def offsets(self) -> Matrix:
         """Amplitudes of an orthonormal basis of the offsets."""
         each = np.eye(self.width)[:, SKY.stop :]

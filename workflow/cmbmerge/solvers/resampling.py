@@ -51,6 +51,10 @@ class Resampler:
         if not self._is_local and not source.is_whole_sky:
             self._keep_constants()
 
+    def per_multipole(self, lmax: int) -> Vector:
+        """What R does to each l, far from any edge."""
+        return harmonics.padded(self._kernel, lmax) + self.beyond
+
     def _filter_matrix(self) -> Matrix:
         kernel = self._kernel[: self._lmax + 1]
         dense = harmonics.isotropic_covariance(self.target.vectors(), self.source.vectors(), kernel)
