@@ -8,5 +8,5 @@ from cmbmerge.jobs.loading import read_json
 with running(snakemake) as job:
     remarks = [{"notes": job.params.notes}, *map(read_json, job.input.remarks)]
     assessment, maps = assess_model(job.config, job.input.datasets[0], remarks)
-    save_maps(maps, job.output.maps, job.output.estimates)
+    save_maps(maps, job.output.maps, job.output.estimates, job.output.leftover)
     write_json(assessment, job.output.assessment)

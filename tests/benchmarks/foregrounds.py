@@ -15,10 +15,10 @@ from pathlib import Path
 
 import healpy as hp
 import numpy as np
-from foregrounds_skies import INSTRUMENTS, simulate
+from foregrounds_skies import INSTRUMENTS, SKIES, simulate
 
-from cmbmerge.combination import Settings, estimate, simulate_errors, with_errors
-from cmbmerge.fitting import assess, fit_foregrounds
+from cmbmerge.combination import Settings, Target, estimate, simulate_errors, with_errors
+from cmbmerge.fitting import assess, fit_foregrounds, with_leftover
 from cmbmerge.model.beams import Beam
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.dataset import join
@@ -26,6 +26,9 @@ from cmbmerge.model.noise import WhiteNoise
 from cmbmerge.model.offsets import Offsets
 from cmbmerge.model.pixels import HealpixPixels
 from cmbmerge.model.response import Response
+from cmbmerge.model.spectra import lcdm_spectrum
+
+OURS = ("iterated", "one_pass")
 
 
 def channels_of(sky):
@@ -45,23 +48,32 @@ def channels_of(sky):
 
 
 def ours(sky, options):
-    """The merged map, the warnings, and the CPU seconds of the fit, the map and SIGMA."""
-    settings = Settings(lmax=sky.lmax, tolerance=options.tolerance, simulations=options.simulations)
-    dataset, clock = join("cmb", channels_of(sky)), [time.process_time()]
-    fit = fit_foregrounds(dataset, settings.spectrum, lmax=sky.lmax)
-    clock.append(time.process_time())
-    dataset = estimate(replace(dataset, foregrounds=fit.foregrounds), settings)
-    clock.append(time.process_time())
-    dataset = with_errors(dataset, settings, [simulate_errors(dataset, settings)])
-    clock.append(time.process_time())
-    return dataset.map, [*fit.warnings, *assess(dataset, settings).warnings], np.diff(clock)
+    """By method: the map, its rms SIGMA, the seconds of the fit and the map, and the assessment."""
+    dataset, start = join("cmb", channels_of(sky)), time.perf_counter()
+    fit = fit_foregrounds(dataset, lcdm_spectrum(), lmax=sky.lmax)
+    fitting, dataset = time.perf_counter() - start, replace(dataset, foregrounds=fit.foregrounds)
+    for method in options.ours:
+        settings = Settings(
+            lmax=sky.lmax,
+            target=Target(fwhm_arcmin=beam(sky, options) if options.widest else None),
+            tolerance=options.tolerance,
+            simulations=options.simulations,
+            one_pass=method == "one_pass",
+        )
+        start = time.perf_counter()
+        merged = estimate(dataset, settings)
+        seconds, assessment = fitting + time.perf_counter() - start, assess(merged, settings)
+        merged = with_errors(merged, settings, [simulate_errors(merged, settings)])
+        cleaned = with_leftover(merged, assessment.leftover_map).map
+        warnings = [*fit.warnings, *assessment.warnings]
+        yield method, cleaned, seconds, replace(assessment, warnings=warnings)
 
 
 def broom(sky, options):
-    """Each method's map and CPU seconds."""
+    """Each method's map and seconds."""
     with tempfile.TemporaryDirectory() as folder:
         given, found = Path(folder, "in.npz"), Path(folder, "out.npz")
-        np.savez(given, fwhm_out=sky.fwhm_arcmin.min(), **vars(sky))
+        np.savez(given, fwhm_out=beam(sky, options), **vars(sky))
         script = Path(__file__).with_name("foregrounds_broom.py")
         command = [options.broom_python, script, given, found, *options.methods]
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
@@ -70,41 +82,59 @@ def broom(sky, options):
     return {name: (results[name][sky.mask], results[f"{name}: seconds"]) for name in names}
 
 
-def rms_error(sky, values):
-    """Outside the mask, at the sharpest beam, with the monopole and dipole removed."""
+def beam(sky, options):
+    return sky.fwhm_arcmin.max() if options.widest else sky.fwhm_arcmin.min()
+
+
+def rms_errors(sky, options, values):
+    """Outside the mask, without monopole and dipole: in all modes, and in those that BROOM keeps.
+
+    BROOM's maps end at l = 3 nside - 1, so they hold only three quarters of a white noise.
+    """
     error = np.full(sky.mask.size, hp.UNSEEN)
-    error[sky.mask] = values - sky.true_map(sky.fwhm_arcmin.min())[sky.mask]
-    return float(np.std(np.asarray(hp.remove_dipole(error))[sky.mask]))
+    error[sky.mask] = values - sky.true_map(beam(sky, options))[sky.mask]
+    error = np.where(sky.mask, hp.remove_dipole(error), 0)
+    limited = hp.alm2map(hp.map2alm(error, sky.lmax, iter=1), sky.nside)
+    return np.array([error[sky.mask].std(), limited[sky.mask].std()])
 
 
 def compare(options, seed, has_broom):
-    sky = simulate(options.data_dir, options.instrument, seed, options.nside, options.awkward)
-    cleaned, warnings, seconds = ours(sky, options)
-    error, sigma = rms_error(sky, cleaned.values), np.sqrt(np.mean(cleaned.sigma**2))
-    print(f"seed {seed}: error {error:.2f} uK, {error / sigma:.2f} of SIGMA;", end=" ")
-    print("fit {:.1f} s, map {:.1f} s, SIGMA {:.1f} s;".format(*seconds), end=" ")
-    print(cleaned.details["iterations"], "iterations", *warnings, sep="\n  " if warnings else " ")
+    sky = simulate(options.data_dir, options.instrument, seed, options.nside, options.sky)
+    best, local = np.full(2, np.nan), [np.nan]
+    print(f"seed {seed}")
     if has_broom:
         results = broom(sky, options)
-        errors = {name: rms_error(sky, values) for name, (values, _) in results.items()}
-        for domain in ("pixel", "needlet"):
-            for name in sorted((n for n in errors if n.startswith(domain)), key=errors.get)[:1]:
-                print(f"  BROOM {name}: {errors[name]:.2f} uK, ratio {error / errors[name]:.2f}")
-        local = [
-            s for n, (_, s) in results.items() if "needlet" in n and not n.endswith("bias 0.0")
-        ]
-        print(f"  BROOM's local needlet ILCs: {min(local):.1f} to {max(local):.1f} s", flush=True)
+        errors = {name: rms_errors(sky, options, values) for name, (values, _) in results.items()}
+        best = np.min(list(errors.values()), axis=0)
+        local = [s for n, (_, s) in results.items() if "needlet" in n and not n.endswith(" 0.0")]
+        print(f"  BROOM: {best[0]:.2f} uK by {min(errors, key=lambda n: errors[n][0])};", end=" ")
+        print(f"local needlet ILCs take {min(local):.1f} to {max(local):.1f} s")
+    for method, cleaned, seconds, assessment in ours(sky, options):
+        error = rms_errors(sky, options, cleaned.values)
+        print(
+            f"  {method}: {error[0]:.2f} uK, {error[0] / np.sqrt(np.mean(cleaned.sigma**2)):.2f} "
+            f"of SIGMA, {error[0] / best[0]:.2f} of BROOM's ({error[1] / best[1]:.2f} at its band "
+            f"limit); {seconds:.1f} s, {seconds / np.median(local):.2f} of BROOM's median",
+            *assessment.warnings,
+            sep="\n    ",
+            flush=True,
+        )
+        if assessment.leftover_map is not None:
+            rest = rms_errors(sky, options, cleaned.values - assessment.leftover_map.values)
+            print(f"    less the leftover: {rest[0]:.2f} uK")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data_dir", type=Path)
     parser.add_argument("--instrument", choices=INSTRUMENTS, default="planck")
+    parser.add_argument("--sky", choices=SKIES, default="plain")
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3, 4, 5])
     parser.add_argument("--nside", type=int, default=64)
-    parser.add_argument("--awkward", action="store_true", help="add emission that our model lacks")
-    parser.add_argument("--tolerance", type=float, default=1e-3)
-    parser.add_argument("--simulations", type=int, default=0, help="to correct SIGMA with")
+    parser.add_argument("--widest", action="store_true", help="map at the widest beam")
+    parser.add_argument("--ours", nargs="+", choices=OURS, default=OURS)
+    parser.add_argument("--tolerance", type=float, default=1e-2)
+    parser.add_argument("--simulations", type=int, default=4, help="to correct SIGMA with")
     parser.add_argument("--methods", nargs="+", default=[], help="BROOM's; by default all")
     parser.add_argument("--broom-python", default=sys.executable, help="an interpreter with BROOM")
     options = parser.parse_args()
@@ -112,6 +142,8 @@ def main():
     has_broom = subprocess.run([options.broom_python, "-c", probe], check=False).returncode == 0
     if not has_broom:
         print("BROOM is skipped: `pip install cmbroom`, or name a --broom-python that has it.")
+    small = simulate(options.data_dir, options.instrument, 0, 32)
+    fit_foregrounds(join("imports", channels_of(small)), lcdm_spectrum())  # so that none is timed
     for seed in options.seeds:
         compare(options, seed, has_broom)
 

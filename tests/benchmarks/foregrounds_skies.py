@@ -19,6 +19,7 @@ INSTRUMENTS = {
         (2.5, 2.7, 3.5, 1.3, 0.55, 0.8, 2.6),
     ),
 }
+SKIES = ("plain", "rich", "foreign")
 MASK = "wmap_temperature_analysis_mask_r9_7yr_v4_udgraded32.fits"
 
 
@@ -65,7 +66,7 @@ def _varying(rng, nside, mean, scatter):
     return mean + scatter * field / field.std()
 
 
-def _emission(data_dir, rng, nside, awkward):
+def _emission(data_dir, rng, nside, kind):
     """A function from GHz to the foregrounds in uK_RJ."""
     dust, synchrotron, free_free = (
         hp.ud_grade(hp.read_map(data_dir / f"check{name}_64.fits", dtype=float), nside)
@@ -86,8 +87,8 @@ def _emission(data_dir, rng, nside, awkward):
     places = rng.integers(dust.size, size=300)
     flux, slopes = 300 * (nside / 128) ** 2 * rng.pareto(1.5, 300), rng.normal(-2, 0.4, 300)
 
-    def hard(nu):
-        """Add what the model lacks: CO lines, curvature, cold dust and single bright sources."""
+    def rich(nu):
+        """Add curvature, a wandering spinning dust, cold dust, CO and single bright sources."""
         total = plain(nu) + synchrotron * (nu / 30) ** index * (
             (nu / 30) ** (0.15 * np.log(nu / 30)) - 1
         )
@@ -97,17 +98,30 @@ def _emission(data_dir, rng, nside, awkward):
         np.add.at(total, places, flux * (nu / 30) ** slopes)
         return total
 
-    return hard if awkward else plain
+    if kind != "foreign":
+        return plain if kind == "plain" else rich
+    ecliptic = hp.Rotator(coord="GE")(hp.pix2vec(nside, np.arange(dust.size)))[2]
+    clusters = np.zeros(dust.size)
+    np.add.at(clusters, rng.integers(dust.size, size=500), rng.pareto(2, 500) * (nside / 128) ** 2)
+
+    def foreign(nu):
+        """Add what the model has no name for: magnetic dust, zodiacal light and hot clusters."""
+        x = 0.04799 * nu / 2.7255
+        total = plain(nu) + 0.15 * clouds / (1 + (np.log(nu / 70) / 0.5) ** 2)
+        total += 10 * np.exp(-((ecliptic / 0.2) ** 2)) * grey(nu, 2, 240)
+        return total + 100 * clusters * (x / np.tanh(x / 2) - 4) * (x / 2 / np.sinh(x / 2)) ** 2
+
+    return foreign
 
 
-def simulate(data_dir, instrument, seed, nside=64, awkward=False):
+def simulate(data_dir, instrument, seed, nside=64, kind="plain"):
     """The same foreground maps for every seed; the CMB, indices and noise are drawn anew."""
     rng, lmax = np.random.default_rng(seed), 3 * nside - 1
     frequency, fwhm, depth = map(np.array, INSTRUMENTS[instrument])
     fwhm = fwhm * 64 / nside
     cl = np.ravel(hp.read_cl(data_dir / "planck2018_lcdm_cl_v3.fits")[0])[: lmax + 1]
     cmb = _gaussian(rng, cl)
-    emission = _emission(data_dir, rng, max(128, nside), awkward)
+    emission = _emission(data_dir, rng, max(128, nside), kind)
     ecliptic = hp.Rotator(coord="GE")(hp.pix2vec(nside, np.arange(12 * nside**2)))[2]
     uneven = np.sqrt(1.1 - ecliptic**2)  # the poles of the ecliptic are 3.3 times as deep in rms
     sigma = np.outer(depth, uneven / np.sqrt(np.mean(uneven**2))) / hp.nside2resol(nside, True) * 60
@@ -117,4 +131,7 @@ def simulate(data_dir, instrument, seed, nside=64, awkward=False):
         alm = hp.map2alm(emission(nu) * (np.sinh(half) / half) ** 2, lmax, iter=0)
         alm = hp.smoothalm(alm, np.radians(64 / nside))  # or the band limit would ring
         maps.append(_seen(cmb + alm, width, nside) + noise * rng.standard_normal(noise.size))
-    return Observation(frequency, fwhm, np.array(maps), sigma, analysis_mask(data_dir, nside), cmb)
+    gains = 1 + 0.003 * (kind == "foreign") * rng.standard_normal((len(maps), 1))
+    return Observation(
+        frequency, fwhm, gains * np.array(maps), sigma, analysis_mask(data_dir, nside), cmb
+    )

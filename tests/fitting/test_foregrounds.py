@@ -179,7 +179,7 @@ def test_a_wrong_spectrum_that_fits_the_differences_is_caught_in_the_map():
     fit = fit_foregrounds(dataset, CL, components=start, free={"radio": {"amplitude", "slope"}})
     assessment = assess(*merged(dataset, fit.foregrounds, "matrix_free"))
     assert all(0.5 < cell.ratio < 2 for cell in assessment.goodness["23"][2:])
-    assert "correlates with the differences" in assessment.warnings[0]
+    assert "correlates with the foregrounds" in assessment.warnings[0]
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -43,6 +43,10 @@ def test_a_change_reruns_only_what_depends_on_it(project):
     assert "gate_band/V" in run.jobs
     assert not {"combine_band/V", "merge_bands"} & run.jobs
 
+    (project.results / "maps/cmb.fits").unlink()
+    project.run("--config", "consistency={threshold_sigma: 4.5}")
+    assert_map(project, "cmb", "v1", "v2", "w1")
+
     project.run("--config", "target={fwhm_arcmin: 1500}")  # the gates are due as well
     assert project.map("V")[1].mean() < 0.9 * weighted_mean("v1", "v2")[1]
 

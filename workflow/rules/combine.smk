@@ -59,6 +59,7 @@ rule write_product:
     input:
         datasets=lambda w: [plan.draft(w.product)],
         samples=lambda w: plan.error_samples(w.product, checkpoints),
+        leftover=lambda w: [paths.leftover] * (plan.merges and w.product == CMB),
         files=lambda w: plan.combination(w.product).files,
         gates=lambda w: plan.gates(w.product),
     output:

@@ -61,13 +61,15 @@ if plan.merges:
 
     rule assess_foregrounds:
         input:
-            datasets=[paths.dataset(CMB)],
+            datasets=[paths.estimate(CMB)],
             remarks=[paths.fit_remarks] * plan.fits,
             files=lambda w: plan.combination(CMB).files,
+            gates=plan.gates(),
         output:
             assessment=paths.assessment,
             maps=directory(paths.foreground_maps),
             estimates=paths.foreground_estimates,
+            leftover=paths.leftover,
         log:
             paths.log("assess_foregrounds"),
         conda:

@@ -18,6 +18,8 @@ from cmbmerge.config.fields import (
 from cmbmerge.config.section import Section, one_of
 
 FIT = "fit"
+LEFTOVER = "leftover"
+"""The name, among the components' maps, of what the CMB map still holds of them."""
 
 LAWS: dict[str, dict[str, float]] = {
     "power_law": {"index": -3.0},
@@ -87,6 +89,8 @@ class Component(Section):
     def mistakes(cls, given: dict[str, Any]) -> Iterator[str]:
         if given.keys() >= {"coherence", "index_scatter"}:
             yield from one_of(given, "coherence", "index_scatter")
+        if str(given.get("name")).lower() == LEFTOVER:
+            yield f"`{LEFTOVER}` is the name of a map that the run writes. Choose another `name`."
         law = str(given.get("law"))
         if law not in LAWS:
             return

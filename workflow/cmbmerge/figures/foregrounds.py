@@ -57,7 +57,10 @@ def draw_components(stem: Path, maps: Mapping[str, SkyMap]) -> None:
         for name, cell in zip(names, panels.cells(figure, rows, [1] * columns), strict=False):
             axes, sky = panels.map_axes(figure, cell), maps[name]
             plot_map(axes, sky.response.pixels, sky.values)
-            axes.set_title(f"{style.plain(name, 20)} at {sky.details['frequency_ghz']:g} GHz")
+            ghz = sky.details.get("frequency_ghz")
+            axes.set_title(
+                style.plain(name, 20) + (f" at {ghz:g} GHz" if ghz else " in the CMB map")
+            )
 
 
 def _plot_weights(axes: Axes, weights: Json, bands: list[str]) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -12,12 +12,11 @@ from cmbmerge.combination.problem import Problem
 from cmbmerge.combination.scales import by_scale
 from cmbmerge.combination.settings import Settings
 from cmbmerge.errors import InputError
+from cmbmerge.fitting.estimates import foreground_maps
 from cmbmerge.fitting.foregrounds import ONE_BAND
-from cmbmerge.fitting.goodness import Goodness, Leftover, Residual, band_of, goodness
+from cmbmerge.fitting.goodness import Residual, band_of, goodness
+from cmbmerge.fitting.leftover import Findings, Gains, Leftover, find_leftover
 from cmbmerge.fitting.maps import band_count
-from cmbmerge.fitting.uncertainty import UNCERTAINTY
-from cmbmerge.model import harmonics
-from cmbmerge.model.channel import Channel
 from cmbmerge.model.dataset import DataSet, SkyMap
 from cmbmerge.model.foregrounds import Foreground
 
@@ -27,25 +26,31 @@ _SIGNIFICANT = 4.0  # sigma
 _POOR_CELL = 2.0  # the factor in power by which a band and scale must be off to be warned of
 _POOR_TOTAL = 1.3  # and that in chi-square
 _POOR_LEFTOVER = 0.75  # of the expected error; this much raises the true one by a quarter
+_POOR_GAIN = 0.01  # between any two channels
 
 
 @dataclass(frozen=True, kw_only=True)
 class Assessment:
-    """`maps` are the components at their reference frequencies, as the CMB map's beam sees them."""
+    """`maps` are the components at their reference frequencies, as the CMB map's beam sees them.
+
+    `leftover_map` is what the CMB map still holds of them, if that is detected.
+    """
 
     components: list[dict[str, Any]]
     weights: dict[str, Any]
     goodness: dict[str, list[Residual]]
     leftover: Leftover | None
+    gains: Gains | None
     chi2: float | None
     dof: int | None
     notes: list[str]
     warnings: list[str]
     maps: dict[str, SkyMap]
+    leftover_map: SkyMap | None
 
     def to_json(self) -> dict[str, Any]:
-        content = {"format": FORMAT, **asdict(replace(self, maps={}))}
-        return {key: value for key, value in content.items() if key != "maps"}
+        content = {"format": FORMAT, **asdict(replace(self, maps={}, leftover_map=None))}
+        return {key: value for key, value in content.items() if key not in ("maps", "leftover_map")}
 
 
 def assess(dataset: DataSet, settings: Settings) -> Assessment:
@@ -53,21 +58,29 @@ def assess(dataset: DataSet, settings: Settings) -> Assessment:
     if dataset.map is None:
         raise InputError(f"{dataset.name} has no map yet. Combine it first.")
     several = band_count(dataset.channels) > 1
-    found = goodness(dataset, settings.spectrum, settings.lmax) if several else Goodness({}, None)
+    found = goodness(dataset, settings.spectrum, settings.lmax) if several else {}
     chi2, dof = dataset.map.details.get("chi2"), dataset.map.details.get("dof")
     notes = [] if several or dataset.foregrounds else [ONE_BAND]
-    if several and not found.residuals:
+    if several and not found:
         notes.append("The fit cannot be shown by band and scale: that takes maps that overlap.")
+    problem = Problem(dataset, settings)
+    maps = foreground_maps(problem, dataset.map)
+    likeness = find_leftover(problem, dataset.map, maps)
+    warnings = _warnings(found, chi2, dof, bool(dataset.foregrounds)) if several else []
+    for serious, remark in _remarks(likeness) if likeness else ():
+        (warnings if serious else notes).append(remark)
     return Assessment(
         components=[_summary(part) for part in dataset.foregrounds],
         weights=_weights(dataset),
-        goodness=found.residuals,
-        leftover=found.leftover,
+        goodness=found,
+        leftover=likeness.leftover if likeness else None,
+        gains=likeness.gains if likeness else None,
         chi2=chi2,
         dof=dof,
         notes=notes,
-        warnings=_warnings(found, chi2, dof, bool(dataset.foregrounds)) if several else [],
-        maps=_foreground_maps(dataset, dataset.map, settings),
+        warnings=warnings,
+        maps=maps,
+        leftover_map=likeness.map if likeness and likeness.has_leftover else None,
     )
 
 
@@ -96,17 +109,35 @@ def _weights(dataset: DataSet) -> dict[str, Any]:
     return {"ell": scales.ell.tolist(), "bands": sums}
 
 
-def _warnings(found: Goodness, chi2: float | None, dof: int | None, modelled: bool) -> list[str]:
-    causes = {sign: _excess(found.residuals, sign) for sign in (1, -1)}
-    causes[1] += _total(chi2, dof, 1)
-    if not found.residuals:  # smoothed noise lowers chi-square harmlessly, by its white floor
-        causes[-1] += _total(chi2, dof, -1)
-    left = found.leftover
-    if left and left.sigma > _SIGNIFICANT and left.rms_uk > _POOR_LEFTOVER * left.error_uk:
-        causes[1].append(
-            f"about {left.rms_uk:.2g} uK rms of the cleaned sky correlates with the differences "
-            f"between the bands, where the model expects a whole error of {left.error_uk:.2g} uK"
+def _remarks(found: Findings) -> Iterator[tuple[bool, str]]:
+    """What was detected, and whether it is serious."""
+    left, gains = found.leftover, found.gains.excess
+    if found.has_leftover:
+        serious = left.rms_uk > _POOR_LEFTOVER * left.error_uk
+        remark = (
+            f"About {left.rms_uk:.2g} uK rms of the CMB map correlates with the foregrounds "
+            f"({left.sigma:.0f} sigma), where the model expects a whole error of "
+            f"{left.error_uk:.2g} uK. SIGMA is raised to count it, and the foreground map "
+            "`leftover` shows where it lies. Mask that sky, or subtract that map."
         )
+        yield serious, "The foreground model does not describe the sky. " * serious + remark
+    if found.has_wrong_gains:
+        low, high = min(gains, key=gains.__getitem__), max(gains, key=gains.__getitem__)
+        spread = gains[high] - gains[low]
+        remark = (
+            f"The CMB does not cancel between the bands: {high} sees about {spread:.1%} more of it "
+            f"than {low}. Check their `gain` and beams, whose errors are not in SIGMA."
+        )
+        yield spread > _POOR_GAIN, remark
+
+
+def _warnings(
+    found: dict[str, list[Residual]], chi2: float | None, dof: int | None, modelled: bool
+) -> list[str]:
+    causes = {sign: _excess(found, sign) for sign in (1, -1)}
+    causes[1] += _total(chi2, dof, 1)
+    if not found:  # smoothed noise lowers chi-square harmlessly, by its white floor
+        causes[-1] += _total(chi2, dof, -1)
     model = "The foreground model" if modelled else "Noise alone"
     mend = "mask the brightest sky" if modelled else "model the foregrounds"
     warnings = []
@@ -143,30 +174,3 @@ def _total(chi2: float | None, dof: int | None, sign: int) -> list[str]:
     sure = sign * (chi2 - dof) > _SIGNIFICANT * np.sqrt(2 * dof)
     poor = sure and (chi2 / dof) ** sign > _POOR_TOTAL
     return [f"chi-square is {chi2 / dof:.3g} per degree of freedom"] if poor else []
-
-
-def _foreground_maps(dataset: DataSet, sky: SkyMap, settings: Settings) -> dict[str, SkyMap]:
-    """Each component's Wiener estimate: its covariance with the data times N^-1 (y - A x)."""
-    if sky.weighted_residual is None or not sky.response.size:
-        return {}
-    covariance, target = Problem(dataset, settings).covariance, sky.response
-    windows, maps = np.column_stack(covariance.windows), {}
-    for part in (part for part in dataset.foregrounds if part.name != UNCERTAINTY):
-        there = _at_reference(dataset.channels, part)
-        weights = part.between([there, *dataset.channels])[0, 1:] * windows
-        weights *= part.spatial_spectrum(covariance.lmax)[:, None]
-        alms = [
-            covariance.to_sky(sky.weighted_residual, c, part.profile)
-            for c in range(len(dataset.channels))
-        ]
-        alm = harmonics.mixed(alms, weights[:, None, :], [covariance.lmax])[0]
-        values = target.apply(alm, covariance.frame)
-        if part.profile is not None:
-            values *= part.profile.on(target.pixels)
-        details = {"component": part.name, "frequency_ghz": part.reference_ghz}
-        maps[part.name] = SkyMap(response=target, values=values, details=details)
-    return maps
-
-
-def _at_reference(channels: Sequence[Channel], part: Foreground) -> Channel:
-    return replace(channels[0], frequency_ghz=part.reference_ghz, bandpass=None)

@@ -9,13 +9,16 @@ from typing import Literal
 import numpy as np
 
 from cmbmerge.arrays import Vector
-from cmbmerge.fitting.components import Candidate, Correlated, Lines, priors_at
+from cmbmerge.fitting.components import SPECTRAL, Candidate, Correlated, Lines, priors_at
 from cmbmerge.fitting.likelihood import Prior
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.foregrounds import Emission, Foreground
 
 _CO_GHZ = 115.271 * np.arange(1, 4)
 _GALACTIC_WIDTH = 3.0  # of the ln amplitude that the Galactic components share
+# Widths of its prior that a spectrum may stray. Left free, one can become the CMB's own, to explain
+# what a wrong gain or beam lets into the differences, and the merge would then remove the CMB.
+_LIMIT = 4.0
 
 _DUST = Emission(law="modified_blackbody", index=1.55, temperature_k=19.6)
 
@@ -33,6 +36,10 @@ _TYPICAL: dict[str, tuple[Emission, float, float, float, float, dict[str, float]
     "dust": (
         _DUST, 353, 20, -2.6, 0.1,
         {"amplitude": 0.8, "slope": 0.4, "index": 0.15, "temperature_k": 0.15, "coherence": 0.7},
+    ),
+    "cold_dust": (
+        replace(_DUST, index=1.3, temperature_k=10), 353, 3, -2.6, 0.1,
+        {"amplitude": 1.2, "slope": 0.4, "index": 0.3, "coherence": 0.7},
     ),
     "spinning_dust": (
         Emission(law="spinning_dust", peak_ghz=25, width=0.45), 30, 12, -2.6, 0.7,
@@ -64,6 +71,8 @@ def automatic(frequencies_ghz: Sequence[float]) -> list[Candidate]:
     lines = [nu for nu in bands.tolist() if np.any(np.abs(np.log(nu / _CO_GHZ)) < 0.16)]
     if len(bands) > 4 and lines and np.all(np.diff(np.log(lines)) > 0.05):
         chosen.append(_carbon_monoxide(tuple(lines)))
+    if len(bands) > 5 and np.sum(bands > 120) > 2:
+        chosen.append(replace(_typical("cold_dust", high, "high"), optional=True))
     if low < 200:
         chosen.append(_typical("point_sources", low))
     if len(bands) > 2 and high > 200:
@@ -119,6 +128,7 @@ def _typical(
         coherence=1 / scatter,
     )
     priors = priors_at(part, widths)
+    priors |= {key: replace(priors[key], limit=_LIMIT) for key in SPECTRAL if key in priors}
     if tracer:
         priors["amplitude"] = replace(priors["amplitude"], shared=_GALACTIC_WIDTH)
     return Candidate(part, priors, tracer, optional=tracer is None)

@@ -15,7 +15,7 @@ from cmbmerge.fitting.likelihood import Prior, Term, Values
 from cmbmerge.fitting.powers import Powers
 from cmbmerge.model.foregrounds import Emission, Foreground, Profile
 
-_SPECTRAL = ("index", "temperature_k", "peak_ghz", "width")
+SPECTRAL = ("index", "temperature_k", "peak_ghz", "width")
 _LOGARITHMIC = ("amplitude", "coherence", "temperature_k", "peak_ghz", "width")
 
 _WIDTHS = {
@@ -107,7 +107,7 @@ class Lines(Candidate):
 
 def _changed(part: Foreground, values: Mapping[str, float]) -> Foreground:
     numbers: dict[str, Any] = {k: exp(v) if k in _LOGARITHMIC else v for k, v in values.items()}
-    spectral = {key: numbers.pop(key) for key in _SPECTRAL if key in numbers}
+    spectral = {key: numbers.pop(key) for key in SPECTRAL if key in numbers}
     if "latitude_power" in numbers:
         power = numbers.pop("latitude_power")
         numbers["profile"] = replace(part.profile or Profile(), latitude_power=power)
@@ -122,9 +122,7 @@ def describe(key: str, value: float, error: float) -> str:
 
 def priors_at(part: Foreground, widths: Mapping[str, float]) -> dict[str, Prior]:
     """Priors centred on the values that `part` has."""
-    holders = dict.fromkeys(_SPECTRAL, part.emission) | {
-        "latitude_power": part.profile or Profile()
-    }
+    holders = dict.fromkeys(SPECTRAL, part.emission) | {"latitude_power": part.profile or Profile()}
     values = {key: getattr(holders.get(key, part), key) for key in widths}
     for key in widths.keys() & _LOGARITHMIC:
         if not 0 < values[key] < np.inf:

@@ -74,7 +74,7 @@ def fit_foregrounds(
     else:
         candidates = [listed(part, free.get(part.name, ())) for part in components]
         powers = measurements.powers([part.profile for part in components], zones=4)
-        model, bright = Model.fitted(Likelihood(powers), candidates, others), []
+        model, bright = Model.fitted(Likelihood(powers), candidates, others).polished(), []
     for line in [*model.lines(), *(f"bright_{line}" for more in bright for line in more.lines())]:
         log.info("%s", line)
     extra = [replace(f, name=f"bright_{f.name}") for more in bright for f in more.foregrounds]

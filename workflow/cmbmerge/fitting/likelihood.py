@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import astuple, dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -16,16 +17,21 @@ Values: TypeAlias = Mapping[str, Mapping[str, float]]
 
 _STEP = 1e-5
 _MOST_ITERATIONS = 100
-_ENOUGH = 0.05  # a gain in -2 ln(posterior) that is not worth another iteration
+_SURPRISE = 3.0  # the most by which a search gains more than its quadratic model promises
+_WALL = 0.05  # the width of a prior beyond its limit, over its own
 
 
 @dataclass(frozen=True)
 class Prior:
-    """A Gaussian of this `mean` and `width`. Priors with `shared` > 0 also move together by it."""
+    """A Gaussian of this `mean` and `width`. Priors with `shared` > 0 also move together by it.
+
+    Beyond `limit` widths it falls steeply.
+    """
 
     mean: float
     width: float
     shared: float = 0.0
+    limit: float = np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +45,9 @@ class Term:
     expected: Callable[[Values, Sequence[Powers]], list[Matrix]]
     priors: Mapping[str, Prior]
     needs: tuple[str, ...] = ()
+
+    def depends_on(self, name: str) -> bool:
+        return name == self.name or name in self.needs
 
 
 @dataclass(frozen=True)
@@ -72,7 +81,7 @@ class Likelihood:
     """
 
     def __init__(
-        self, powers: Sequence[Powers], *, accuracy: float = 0.05, with_cmb: bool = False
+        self, powers: Sequence[Powers], *, accuracy: float = 0.025, with_cmb: bool = False
     ) -> None:
         self.powers = powers
         self._bases = [np.eye(len(p.maps)) if with_cmb else p.contrasts for p in powers]
@@ -113,41 +122,69 @@ class Likelihood:
         changes = [
             [new - old for new, old in zip(self._expected(term, moved), part, strict=True)]
             for term, part in zip(terms, point.parts, strict=True)
-            if name == term.name or name in term.needs
+            if term.depends_on(name)
         ]
         return self._whitened([np.sum(c, axis=0) / step for c in zip(*changes, strict=True)], point)
 
     def _linearized(self, terms: Sequence[Term], point: _Point) -> tuple[Matrix, Vector]:
         """The Fisher matrix, and the gradient of ln(likelihood)."""
         rows = [self._derivative(terms, point, t.name, key) for t in terms for key in t.priors]
-        left = [seen - sum(own) for seen, *own in zip(self._observed, *point.parts, strict=True)]
         jacobian = np.array(rows)
-        return jacobian @ jacobian.T, jacobian @ self._whitened(left, point)
+        return jacobian @ jacobian.T, jacobian @ self._residuals(point)
+
+    def _residuals(self, point: _Point) -> Vector:
+        left = [seen - sum(own) for seen, *own in zip(self._observed, *point.parts, strict=True)]
+        return self._whitened(left, point)
+
+    def dispersion(self, terms: Sequence[Term], values: Values) -> float:
+        """Pearson's chi-square for each measured number; at most about 1 if the model is right."""
+        residuals = self._residuals(self._evaluate(terms, values))
+        count = sum(cells * n * (n + 1) / 2 for cells, n, _ in (o.shape for o in self._observed))
+        return float(residuals @ residuals / count)
+
+    def tempered(self, dispersion: float) -> Likelihood:
+        """With the cells' variances this many times larger."""
+        other = copy(self)
+        other._modes = [modes / dispersion for modes in self._modes]
+        return other
 
     def misfit(self, terms: Sequence[Term], values: Values) -> float:
         """-2 ln(likelihood), up to a constant."""
         return self._evaluate(terms, values).misfit
 
-    def maximize(self, terms: Sequence[Term], start: Values) -> Solution:
-        """The peak of the posterior, by Fisher scoring with Levenberg's damping."""
+    def maximize(
+        self, terms: Sequence[Term], start: Values, goal: float = np.inf, enough: float = 0.2
+    ) -> Solution:
+        """The nearest peak of the posterior, by Fisher scoring with Levenberg's damping.
+
+        The search ends when it has less than `enough` to gain in -2 ln(posterior), or once a cost
+        below `goal` is out of reach.
+        """
         priors = [prior for term in terms for prior in term.priors.values()]
-        mean, width, shared = np.array([(p.mean, p.width, p.shared) for p in priors]).T
+        mean, width, shared, limit = np.array([astuple(prior) for prior in priors]).T
         precision = np.linalg.inv(np.diag(width**2) + np.outer(shared, shared))
 
         def named(x: Vector) -> Values:
             numbers = iter(x.tolist())
             return {term.name: {key: next(numbers) for key in term.priors} for term in terms}
 
+        def beyond(x: Vector) -> Vector:
+            pull = (x - mean) / width
+            return (pull - np.clip(pull, -limit, limit)) / _WALL
+
         def evaluate(x: Vector) -> tuple[float, _Point]:
-            point = self._evaluate(terms, named(x))
-            return point.misfit + (x - mean) @ precision @ (x - mean), point
+            point, wall = self._evaluate(terms, named(x)), beyond(x)
+            return point.misfit + (x - mean) @ precision @ (x - mean) + wall @ wall, point
 
         x = np.array([start[term.name][key] for term in terms for key in term.priors])
         (cost, point), damping, stride = evaluate(x), 1.0, np.minimum(width, 1)
         for _ in range(_MOST_ITERATIONS):
             fisher, gradient = self._linearized(terms, point)
-            fisher, gradient = fisher + precision, gradient - precision @ (x - mean)
-            if gradient @ np.linalg.solve(fisher, gradient) < _ENOUGH:
+            steepness = (beyond(x) != 0) / (_WALL * width)
+            fisher += precision + np.diag(steepness**2)
+            gradient -= precision @ (x - mean) + steepness * beyond(x)
+            promised = gradient @ np.linalg.solve(fisher, gradient)
+            if promised < enough or cost - _SURPRISE * promised > goal:
                 break
             while damping < 1e15:
                 step = np.linalg.solve(fisher + np.diag(damping / stride**2), gradient)

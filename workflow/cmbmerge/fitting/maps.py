@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from itertools import compress
 
 import numpy as np
-from scipy import sparse
 
-from cmbmerge.arrays import Matrix, Vector
+from cmbmerge.arrays import Index, Mask, Matrix, Vector
 from cmbmerge.model import harmonics, transforms
 from cmbmerge.model.beams import Beam
 from cmbmerge.model.channel import Channel, Correlation, paired_rows
 from cmbmerge.model.noise import DenseNoise, Noise, SpectralNoise, WhiteNoise
 from cmbmerge.model.pixels import HealpixPixels, Pixels
+from cmbmerge.model.response import Response
 from cmbmerge.solvers.resampling import quadrature_limit
 
 MOST_PIXELS = 2**20
@@ -39,8 +39,8 @@ def simplified(channel: Channel, *, coarsen: bool = True) -> Channel:
     """A map without its monopole and dipole, whose noise is white or has a spectrum."""
     if isinstance(channel.noise, DenseNoise):
         channel = replace(channel, noise=_stationary(channel.noise, channel.pixels))
-    if coarsen and isinstance(channel.pixels, HealpixPixels) and channel.size > MOST_PIXELS:
-        channel = _coarser(channel, channel.pixels)
+    if coarsen and (coarser := Coarsening.of(channel.response)).parent is not None:
+        channel = _coarser(channel, coarser)
     sample = channel.take(np.arange(0, channel.size, max(1, channel.size // 100_000) | 1))
     columns = np.column_stack([np.ones(sample.size), sample.pixels.vectors()])
     fitted = np.linalg.lstsq(columns, sample.data, rcond=1e-3)[0]
@@ -66,38 +66,57 @@ def _stationary(noise: DenseNoise, pixels: Pixels) -> Noise:
     return SpectralNoise(pixels=pixels, depth=sigma, spectrum=spectrum, white=white)
 
 
-def _coarser(channel: Channel, fine: HealpixPixels) -> Channel:
-    """Means over the larger pixels that are wholly observed, or half if few are."""
-    factor = 2 ** int(np.ceil(np.log2(channel.size / MOST_PIXELS) / 2))
-    grid = HealpixPixels(nside=max(1, fine.nside // factor), frame=fine.frame)
-    parent = np.concatenate([grid.cells_at(block.vectors()) for block in fine.blocks()])
-    cells, counts = np.unique(parent, return_counts=True)
-    parent = np.searchsorted(cells, parent)
-    kept = counts == counts.max()
-    if counts[kept].sum() < channel.size / 2:
-        kept = counts >= counts.max() / 2
-    pixels = replace(grid, index=cells[kept])
+@dataclass(frozen=True)
+class Coarsening:
+    """A large HEALPix map's `response` on the larger pixels that it fills, or half if few are.
 
-    def mean(values: Vector) -> Vector:
-        return (np.bincount(parent, values) / counts)[kept]
+    Any other map stays as it is.
+    """
 
-    lmax, response = 4 * quadrature_limit(grid), channel.response
-    beam = response.beam.values(lmax) / (1 if response.pixel_window else fine.window(lmax))
-    templates = channel.offsets.templates
+    response: Response
+    parent: Index | None = None
+    kept: Mask | slice = field(default_factory=lambda: slice(None))
+    counts: Index = field(default_factory=lambda: np.ones(1, int))
+
+    @classmethod
+    def of(cls, response: Response) -> Coarsening:
+        fine = response.pixels
+        if not isinstance(fine, HealpixPixels) or fine.size <= MOST_PIXELS:
+            return cls(response)
+        factor = 2 ** int(np.ceil(np.log2(fine.size / MOST_PIXELS) / 2))
+        grid = HealpixPixels(nside=max(1, fine.nside // factor), frame=fine.frame)
+        parent = np.concatenate([grid.cells_at(block.vectors()) for block in fine.blocks()])
+        cells, counts = np.unique(parent, return_counts=True)
+        kept = counts == counts.max()
+        if counts[kept].sum() < fine.size / 2:
+            kept = counts >= counts.max() / 2
+        lmax, pixels = 4 * quadrature_limit(grid), replace(grid, index=cells[kept])
+        beam = response.beam.values(lmax) / (1 if response.pixel_window else fine.window(lmax))
+        coarse = replace(response, pixels=pixels, beam=Beam(table=beam), pixel_window=True)
+        return cls(coarse, np.searchsorted(cells, parent), kept, counts[kept])
+
+    def mean(self, values: Vector) -> Vector:
+        if self.parent is None:
+            return values
+        return np.bincount(self.parent, values)[self.kept] / self.counts
+
+
+def _coarser(channel: Channel, coarser: Coarsening) -> Channel:
+    fine, pixels, counts = channel.pixels, coarser.response.pixels, coarser.counts
+    lmax, templates = quadrature_limit(pixels), channel.offsets.templates
     if templates is not None:
-        shares = sparse.csr_array((1 / counts[parent], (parent, np.arange(parent.size))))
-        templates = (shares @ templates)[kept]
+        templates = np.column_stack([coarser.mean(column) for column in templates.T])
     stated = channel.noise.stationary(fine.area)
-    level, white = mean(stated.level) * counts.max() / counts[kept], stated.white / grid.area
+    level, white = coarser.mean(stated.level) * counts.max() / counts, stated.white / pixels.area
     noise: Noise = WhiteNoise(level * white)
     if stated.spectrum.any():
-        spectrum = stated.spectrum[: quadrature_limit(grid) + 1]
-        spectrum = spectrum * (grid.window(lmax) / fine.window(lmax))[: spectrum.size] ** 2
+        spectrum = stated.spectrum[: lmax + 1]
+        spectrum = spectrum * (pixels.window(lmax) / fine.window(lmax))[: spectrum.size] ** 2
         noise = SpectralNoise(pixels=pixels, depth=np.sqrt(level), spectrum=spectrum, white=white)
     return replace(
         channel,
-        data=mean(channel.data),
-        response=replace(response, pixels=pixels, beam=Beam(table=beam), pixel_window=True),
+        data=coarser.mean(channel.data),
+        response=coarser.response,
         noise=noise,
         offsets=replace(channel.offsets, templates=templates),
     )

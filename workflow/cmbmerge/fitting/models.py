@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from cmbmerge.model.foregrounds import Foreground
 
 _SPATIAL = ("amplitude", "slope", "latitude_power")
 _STRAINED = 3.5  # widths of its prior, by which a parameter is beyond belief
+_FEWEST_RESTARTS, _MOST_RESTARTS = 2, 8
+_RIVAL = 8.0  # the -2 ln(posterior) by which a peak may fall short of the highest, and still count
 _GUESSED = 0.7  # the share of its prior's width that an unmeasured parameter keeps
 
 
@@ -25,6 +27,8 @@ class Model:
     candidates: Sequence[Candidate]
     others: Sequence[Term]
     solution: Solution
+    rivals: Sequence[Solution] = ()
+    """Other peaks of the posterior, that are not much lower."""
 
     @classmethod
     def fitted(
@@ -33,6 +37,7 @@ class Model:
         candidates: Sequence[Candidate],
         others: Sequence[Term],
         start: Model | None = None,
+        goal: float = np.inf,
     ) -> Model:
         """Start from the values of `start`, with all free amplitudes scaled to suit the data."""
         terms = [*(candidate.term for candidate in candidates), *others]
@@ -44,9 +49,49 @@ class Model:
                 n: known[n] | {"amplitude": known[n]["amplitude"] + shift} for n in free
             }
 
-        shifts = sorted(range(-2, 3) if start else range(-6, 11), key=abs)
+        shifts = sorted(range(-1, 2) if start else range(-6, 11, 2), key=abs)
         best = min(map(scaled, shifts), key=lambda values: likelihood.misfit(terms, values))
-        return cls(likelihood, candidates, others, likelihood.maximize(terms, best))
+        return cls(likelihood, candidates, others, likelihood.maximize(terms, best, goal))
+
+    @property
+    def terms(self) -> list[Term]:
+        return [*(candidate.term for candidate in self.candidates), *self.others]
+
+    def tempered(self) -> Model:
+        """Fitted again with less trust in the data, if it describes them worse than they allow.
+
+        Otherwise a flaw of the model would pull its parameters anywhere, and with false precision.
+        """
+        dispersion = self.likelihood.dispersion(self.terms, self.solution.values)
+        if dispersion <= 1:
+            return self
+        return Model.fitted(
+            self.likelihood.tempered(dispersion), self.candidates, self.others, self
+        )
+
+    def restarted(self) -> Model:
+        """The highest of the peaks that searches from seeded draws of the priors lead to."""
+        rng, peaks = np.random.default_rng(0), [self.solution]
+        for attempt in range(_MOST_RESTARTS):
+            if attempt == _FEWEST_RESTARTS and len(peaks) == 1:
+                break
+            start = dict(self.solution.values)
+            for candidate in self.candidates:
+                start[candidate.name] = {
+                    # Amplitudes may all be far from their priors together.
+                    key: (start[candidate.name][key] if prior.shared else prior.mean)
+                    + prior.width * rng.standard_normal()
+                    for key, prior in candidate.priors.items()
+                }
+            found = self.likelihood.maximize(self.terms, start, peaks[0].cost + _RIVAL)
+            if not any(_same_peak(found, peak) for peak in peaks):
+                peaks = sorted([*peaks, found], key=lambda peak: peak.cost)
+        rivals = [peak for peak in peaks[1:] if peak.cost < peaks[0].cost + _RIVAL]
+        return replace(self, solution=peaks[0], rivals=rivals)
+
+    def polished(self) -> Model:
+        solution = self.likelihood.maximize(self.terms, self.solution.values, enough=0.01)
+        return replace(self, solution=solution)
 
     @property
     def foregrounds(self) -> tuple[Foreground, ...]:
@@ -60,8 +105,8 @@ class Model:
 
     def expected(self, powers: Powers) -> Matrix:
         """The covariance of each cell, but for the CMB that cancels."""
-        terms = [*(candidate.term for candidate in self.candidates), *self.others]
-        return np.sum([term.expected(self.solution.values, [powers])[0] for term in terms], axis=0)
+        values = self.solution.values
+        return np.sum([term.expected(values, [powers])[0] for term in self.terms], axis=0)
 
     def guessed(self) -> list[str]:
         """The parameters whose errors are nearly as wide as their priors."""
@@ -95,3 +140,12 @@ class Model:
             for c in self.candidates
             if c.priors
         ]
+
+
+def _same_peak(first: Solution, second: Solution) -> bool:
+    return all(
+        abs(value - second.values[name][key])
+        < max(first.errors[name][key], second.errors[name][key])
+        for name, own in first.values.items()
+        for key, value in own.items()
+    )

@@ -84,7 +84,8 @@ def _with_others(channel: Channel, others: Sequence[Channel], cl: Vector) -> Mea
     maps = [simplified(m) for m in in_order([channel, *others])]
     groups = overlapping(maps) if len(maps) > 1 else []
     mine = [group for group in groups if any(m.name == channel.name for m in group)]
-    return Measurements([view for group in mine for view in views_of(group, cl)], cl, {})
+    views = [view for group in mine for view in views_of(group, cl, with_cmb=True)]
+    return Measurements(views, cl, {})
 
 
 def _fit(channel: Channel, measurements: Measurements) -> _Level:

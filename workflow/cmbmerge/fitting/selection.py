@@ -71,9 +71,9 @@ def _chosen(measurements: Measurements, model: Model, profiles: Profiles) -> Mod
     """Add the optional components that help. If noise alone does as well, there are none at all."""
     likelihood = model.likelihood
 
-    def fitted(chosen: Sequence[Candidate], start: Model) -> Model:
+    def fitted(chosen: Sequence[Candidate], start: Model, goal: float = np.inf) -> Model:
         candidates = with_correlation(chosen, measurements.maps)
-        return Model.fitted(likelihood, candidates, start.others, start)
+        return Model.fitted(likelihood, candidates, start.others, start, goal)
 
     possible = [c.placed(profiles.get(c.tracer)) for c in _possible(measurements)]
     chosen = [candidate for candidate in possible if not candidate.optional]
@@ -81,11 +81,15 @@ def _chosen(measurements: Measurements, model: Model, profiles: Profiles) -> Mod
         likelihood = Likelihood(measurements.powers(list(profiles.values()), zones=2))
         model = fitted(chosen, model)
     for candidate in (c for c in possible if c.optional):
-        richer = fitted([*chosen, candidate], model)
+        richer = fitted([*chosen, candidate], model, model.solution.cost - _ADMISSION)
         if model.solution.cost - richer.solution.cost > _ADMISSION:
             chosen, model = [*chosen, candidate], richer
-    empty = fitted([], model)
-    return model if empty.solution.cost - model.solution.cost > _DETECTION else empty
+    empty = fitted([], model, model.solution.cost + _DETECTION)
+    if empty.solution.cost - model.solution.cost <= _DETECTION:
+        return empty
+    # With many components, one can stand in for another, and the posterior has several peaks.
+    many = any(candidate.optional for candidate in chosen) or model.strained()
+    return (model.tempered().restarted() if many else model.tempered()).polished()
 
 
 def _bright_part(measurements: Measurements, model: Model, split: Regions) -> Model:

@@ -19,7 +19,7 @@ _FEWEST_PATCHES = 30
 _CLEAR = 10.0  # the ratio of foreground to noise power at the smallest scale that is used
 _BRIGHT = 10.0  # times the median, above which sky gets components of its own
 _LEAST_SPREAD = 0.3  # the rms of ln D below which a profile is not worth its cost
-_LEAST_DIFFERENCE = 0.5  # and that of the ln of the ratio of two, for a second one
+_LEAST_DIFFERENCE = 0.3  # and that of the ln of the ratio of two, for a second one
 
 
 def low_and_high(powers: Powers, own: Matrix, total: Matrix) -> tuple[Profile | None, ...]:

@@ -31,7 +31,9 @@ def uncertainty(model: Model) -> Foreground:
         slope=0,
         profile=first.profile,
     )
-    excess = np.concatenate([_excess(model, powers) for powers in measured]) + 1e-300
+    excess = (
+        np.concatenate([_excess(model, p) + _between_peaks(model, p) for p in measured]) + 1e-300
+    )
     counts = np.concatenate([(p.bins[:, 1] + 1) ** 2 - p.bins[:, 0] ** 2 for p in measured])
 
     def power(slope: float) -> Vector:
@@ -52,12 +54,26 @@ def _excess(model: Model, powers: Powers) -> Vector:
     """
     solution, covariance = model.solution, model.expected(powers)
     weights, shifts = powers.weights(covariance), []
+    parts = {term: term.expected(solution.values, [powers])[0] for term in model.terms}
     for name, own in solution.values.items():
         for key in own:
             values, step = nudged(solution.values, name, key)
-            change = replace(model, solution=replace(solution, values=values)).expected(powers)
-            shifts.append(np.einsum("cab,cb->ca", (change - covariance) / step, weights))
+            moved = (term for term in parts if term.depends_on(name))
+            change = sum(term.expected(values, [powers])[0] - parts[term] for term in moved)
+            shifts.append(np.einsum("cab,cb->ca", change, weights) / step)
     inverse = powers.inverse(covariance)
     return np.einsum(
         "ica,cab,jcb,ij->c", shifts, inverse, shifts, solution.covariance, optimize=True
     )
+
+
+def _between_peaks(model: Model, powers: Powers) -> Vector:
+    """The same if a rival peak is the true one, weighted by its probability."""
+    peaks, weights = [model.solution, *model.rivals], powers.weights(model.expected(powers))
+    chances = np.exp([(model.solution.cost - peak.cost) / 2 for peak in peaks])
+    excess = np.zeros(len(weights))
+    for chance, peak in zip(chances[1:] / chances.sum(), model.rivals, strict=True):
+        covariance = replace(model, solution=peak).expected(powers)
+        wrong = weights - powers.weights(covariance)
+        excess += chance * np.einsum("ca,cab,cb->c", wrong, covariance, wrong)
+    return excess

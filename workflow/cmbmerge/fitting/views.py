@@ -27,6 +27,8 @@ _ALIAS_FREE = 0.6  # of a grid's mode limit: about 2 nside
 _MOST_MODES = 3e5
 _FEWEST_MODES = 10
 _FEWEST_PIXELS = 30
+_EDGE_BEAMS = 1.2  # the width of the taper; a wider one hides the bright sky beside a mask
+_PATCH = 0.2  # of the sky; less needs a wider taper, against scales that are larger than it
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -78,8 +80,13 @@ def smoothed(values: Vector, source: Pixels, target: Pixels, fwhm_arcmin: float)
     return out
 
 
-def views_of(group: Sequence[Channel], cl: Vector, lmax: int | None = None) -> list[View]:
-    """The views of two or more of the maps in `group`, from large scales to small."""
+def views_of(
+    group: Sequence[Channel], cl: Vector, lmax: int | None = None, *, with_cmb: bool = False
+) -> list[View]:
+    """The views of two or more of the maps in `group`, from large scales to small.
+
+    For a fit `with_cmb` their edges are softer, lest its large scales leak into the small ones.
+    """
     sky = _sky_share(_common_pixels(group))
     limit = min(len(cl) - 1, lmax or len(cl), int(np.sqrt(_MOST_MODES / sky)))
     measures = np.array([_measures(channel, limit) for channel in group])
@@ -89,7 +96,7 @@ def views_of(group: Sequence[Channel], cl: Vector, lmax: int | None = None) -> l
     for members, run in groupby(bins, lambda b: tuple(measures[:, b[0] : b[1]].mean(axis=1) > 0.8)):
         maps = [channel for channel, member in zip(group, members, strict=True) if member]
         if len(maps) > 1:
-            views.append(_view(maps, cl, np.unique(list(run))))
+            views.append(_view(maps, cl, np.unique(list(run)), with_cmb))
     return [view for view in views if view.is_usable]
 
 
@@ -100,7 +107,7 @@ def own_view(channel: Channel, cl: Vector) -> list[View]:
     if len(edges) < 3:
         return []
     halves = np.sqrt(edges[1:] * edges[:-1]).astype(int)  # the beam falls fast here
-    return [_view([channel], cl, np.union1d(edges, halves))]
+    return [_view([channel], cl, np.union1d(edges, halves), True)]
 
 
 def _sky_share(pixels: Pixels) -> float:
@@ -135,7 +142,7 @@ def _common_pixels(maps: Sequence[Channel]) -> Pixels:
     return pixels
 
 
-def _view(maps: Sequence[Channel], cl: Vector, edges: Index) -> View:
+def _view(maps: Sequence[Channel], cl: Vector, edges: Index, with_cmb: bool) -> View:
     pixels = _common_pixels(maps)
     # The filters must not end abruptly, or they would ring; the windows end them.
     reach = min(2 * quadrature_limit(pixels), 3 * int(edges[-1]) + 20)
@@ -146,7 +153,7 @@ def _view(maps: Sequence[Channel], cl: Vector, edges: Index) -> View:
         Resampler(channel.pixels, pixels, window_ratio(window, own), pixels.frame)
         for channel, own in zip(maps, windows, strict=True)
     ]
-    filters = np.array([harmonics.padded(c.ratio - c.beyond, lmax) + c.beyond for c in carriers])
+    filters = np.array([carrier.per_multipole(lmax) for carrier in carriers])
     patterns = [
         carrier.apply(column)
         for channel, carrier in zip(maps, carriers, strict=True)
@@ -161,19 +168,19 @@ def _view(maps: Sequence[Channel], cl: Vector, edges: Index) -> View:
         window=window[: lmax + 1],
         filters=filters,
         trust=trust,
-        taper=np.minimum(trust, _soft_edge(pixels, widest)),
+        taper=np.minimum(trust, _soft_edge(pixels, widest, with_cmb)),
         offsets=np.column_stack([np.ones(pixels.size), pixels.vectors(), *patterns]),
         edges=edges,
     )
 
 
-def _soft_edge(pixels: Pixels, beam_arcmin: float) -> Vector:
+def _soft_edge(pixels: Pixels, beam_arcmin: float, with_cmb: bool) -> Vector:
     share = np.ones(pixels.size)
     if not pixels.is_whole_sky:
         side = np.sqrt(pixels.size * pixels.area) / ARCMIN
-        share = smoothed(
-            share, pixels, pixels, np.clip(side / 15, 2.5 * beam_arcmin, 4 * beam_arcmin)
-        )
+        soft = with_cmb or _sky_share(pixels) < _PATCH
+        beams = np.clip(side / 15 / beam_arcmin, 2.5, 4) if soft else _EDGE_BEAMS
+        share = smoothed(share, pixels, pixels, beams * beam_arcmin)
     return np.sin(np.pi / 2 * np.clip(2 * share - 1, 0, 1)) ** 2
 
 

@@ -9,8 +9,9 @@ from typing import Any
 
 from cmbmerge import store
 from cmbmerge.config import Config
+from cmbmerge.config.foregrounds import LEFTOVER
 from cmbmerge.files.map_writer import write_map
-from cmbmerge.fitting import assess, fit_foregrounds
+from cmbmerge.fitting import assess, fit_foregrounds, with_leftover
 from cmbmerge.ingest.foregrounds import load_foregrounds
 from cmbmerge.ingest.settings import load_spectrum
 from cmbmerge.jobs.combination import joined, settings_for
@@ -48,13 +49,22 @@ def assess_model(
         content[kind] = [text for part in (*remarks, content) for text in part.get(kind, ())]
         for text in content[kind]:
             log.log(level, text)
-    return content, assessment.maps
+    left = {} if assessment.leftover_map is None else {LEFTOVER: assessment.leftover_map}
+    return content, left | assessment.maps
 
 
-def save_maps(maps: Mapping[str, SkyMap], folder: str, stored_path: str) -> None:
-    """A FITS file of each foreground in `folder`, and all of them in one file for the figures."""
+def save_maps(
+    maps: Mapping[str, SkyMap], folder: str, stored_path: str, leftover_path: str
+) -> None:
+    """A FITS file of each foreground in `folder`; all in one file for the figures; any leftover."""
     Path(folder).mkdir(parents=True, exist_ok=True)
     for name, sky in maps.items():
         provenance = {"cmbmerge": version("cmbmerge"), "product": name}
         write_map(sky, Path(folder, f"{name}.fits"), provenance=provenance)
     store.save(tuple(maps.items()), stored_path)
+    store.save((maps.get(LEFTOVER),), leftover_path)
+
+
+def counting_leftover(dataset: DataSet, paths: Sequence[str]) -> DataSet:
+    """The data set with the leftover that `save_maps` wrote, if any, counted in its SIGMA."""
+    return with_leftover(dataset, store.load(paths[0], tuple)[0]) if paths else dataset

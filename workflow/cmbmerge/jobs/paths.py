@@ -71,6 +71,10 @@ class Paths:
     def foreground_estimates(self) -> str:
         return self.at("work", "foregrounds", "maps.h5")
 
+    @property
+    def leftover(self) -> str:
+        return self.at("work", "foregrounds", "leftover.h5")
+
     def map(self, product: str) -> str:
         return self.at("maps", f"{product}.fits")
 

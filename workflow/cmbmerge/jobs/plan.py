@@ -99,8 +99,10 @@ class Plan:
 
     def gates(self, product: str = CMB) -> list[str]:
         """The gates before a product. A band of one channel has none."""
-        gated = [band for band, names in self.bands.items() if len(names) > 1]
-        return [self.paths.gate(band) for band in gated if product in (band, CMB)]
+        return [self.paths.gate(band) for band in self._gated(product)]
+
+    def _gated(self, product: str) -> list[str]:
+        return [b for b, names in self.bands.items() if len(names) > 1 and product in (b, CMB)]
 
     # Bands and foregrounds
 
@@ -156,6 +158,9 @@ class Plan:
             return []
         from cmbmerge import store  # slow to import
 
+        # Gates first: Snakemake does not ask again about a solve that a gate has made needless.
+        for band in self._gated(product):
+            checkpoints.gate_band.get(band=band)
         if product == CMB:
             checkpoints.merge_bands.get()
         else:
