@@ -56,4 +56,4 @@ experiments:
 
 target: {nside: 128, fwhm_arcmin: 60}
 foregrounds: auto
-combination: {tolerance: 3e-4, simulations: 2}
+combination: {tolerance: 1e-3, simulations: 4}

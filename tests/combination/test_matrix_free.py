@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from campaigns import CAMPAIGNS, campaign, channel, observed
+from campaigns import CAMPAIGNS, campaign, channel, observed, striped, with_knee
 from cmbmerge.combination import Settings, Target, combine, estimate, simulate_errors, with_errors
 from cmbmerge.combination.estimation import unbiased_map
 from cmbmerge.combination.first_guess import contrasts, first_guess
@@ -124,3 +124,11 @@ def test_a_job_that_cannot_fit_is_refused_with_its_size():
 def test_a_target_sharper_than_any_channel_is_refused():
     with pytest.raises(InputError, match="no sharper than the sharpest channel"):
         solve(campaign("partial")[0], target=Target(nside=32))
+
+
+def test_a_lone_map_with_correlated_noise_has_exact_errors_without_simulations():
+    base = striped(with_knee(channel("a", 600, 10, (0, 50, 55))))
+    dataset = observed([replace(base, offsets=replace(base.offsets, multipoles=(0, 1)))])
+    dense, free = (estimate(dataset, Settings(solver=s)).map for s in ("dense", "matrix_free"))
+    assert_close(free.values, dense.values, 1e-6)
+    assert_close(free.sigma, dense.sigma, 1e-6)

@@ -1,13 +1,15 @@
 """Equal responses and independent noise: equation ComboEq2 is a weighted mean in each pixel."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
 
-from cmbmerge.arrays import Matrix
+from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.combination.gauge import fix_gauge, multipole_basis, with_sigma
 from cmbmerge.combination.problem import Problem
+from cmbmerge.combination.scales import error_spectrum
 from cmbmerge.model.dataset import SkyMap
 from cmbmerge.model.offsets import orthonormal, project_out
 
@@ -48,9 +50,23 @@ def average(problem: Problem) -> SkyMap:
         covariance[np.diag_indices_from(covariance)] += 1 / weight
     sky = fix_gauge(target, mean - spread @ pull, covariance, problem.removed, null, problem.cl)
     if covariance is None:
-        sky = with_sigma(sky, _projected_variance(sky, 1 / weight, spread), problem.cl)
+        variance = _projected(sky, 1 / weight, lambda values: values / weight, spread.T)
+        sky = with_sigma(sky, variance, problem.cl)
     dof = sum(c.size for c in channels) - target.size - int(known.sum())
     return replace(sky, details={"chi2": float(chi2 - pull @ pull), "dof": dof})
+
+
+def copy(problem: Problem) -> SkyMap:
+    """A lone map with correlated noise is its own estimate, and its errors are that noise."""
+    (channel,), target = problem.channels, problem.target
+    others = channel.offsets.without(problem.removed).columns(target)
+    sky = fix_gauge(target, channel.data, None, problem.removed, others, problem.cl)
+    variance = _projected(sky, channel.noise.diagonal(), channel.noise.apply)
+    return replace(
+        with_sigma(sky, variance, problem.cl),
+        error_spectrum=error_spectrum(problem.dataset, target),
+        details={"chi2": 0.0, "dof": 0},
+    )
 
 
 def _offsets(problem: Problem, c: int) -> Matrix:
@@ -65,14 +81,20 @@ def _offsets(problem: Problem, c: int) -> Matrix:
     return orthonormal(columns)
 
 
-def _projected_variance(sky: SkyMap, variance: Matrix, spread: Matrix) -> Matrix:
-    """The diagonal of P (diag(variance) + spread spread') P, where P removes unmeasured modes."""
+def _projected(
+    sky: SkyMap, variance: Vector, apply: Callable[[Vector], Vector], spread: Iterable[Vector] = ()
+) -> Vector:
+    """The diagonal of P (N + sum of s s' over `spread`) P, where P removes unmeasured modes.
+
+    N is given by its diagonal `variance`, and by what it does to a vector.
+    """
     basis = multipole_basis(sky.response, sky.removed)
     if sky.unconstrained is not None:
         basis = np.hstack([basis, sky.unconstrained])
-    total = variance * (1 - 2 * np.einsum("ij,ij->i", basis, basis))
+    total = variance.copy()
     for column in basis.T:
-        total += column * (basis @ (column * variance @ basis))
-    for column in spread.T:
+        image = apply(column)
+        total += column * (basis @ (image @ basis) - 2 * image)
+    for column in spread:
         total += project_out(column, basis) ** 2
     return total

@@ -52,7 +52,7 @@ class Correction:
         self.basis, factor = self.contrasts.image_of(self.low.patterns, both)
         # The offsets that give each column of the basis; those that z misses are unmeasured.
         left, strength, right = np.linalg.svd(factor[:, :count])
-        rank = np.count_nonzero(factor[:, :count].any(axis=1))
+        self._rank = rank = np.count_nonzero(factor[:, :count].any(axis=1))
         self._amplitudes = offsets @ right[:rank].T / strength[:rank] @ left[:, :rank].T
         self.null_modes = self._guess_of(offsets @ right[rank:].T)
 
@@ -80,9 +80,11 @@ class Correction:
         if not self.basis.size and self.weights is None:
             return rest, np.zeros(0)
         residual = self.contrasts.apply(rest)
-        offsets = residual @ self.basis
-        residual -= self.basis @ offsets
-        rest -= self.low.patterns.apply(self._amplitudes @ offsets)
+        # With no solve to stand in for them, the contrasts that the sky leaks into must be kept.
+        basis = self.basis if weighted.any() else self.basis[:, : self._rank]
+        offsets = residual @ basis
+        residual -= basis @ offsets
+        rest -= self.low.patterns.apply(self._amplitudes[:, : offsets.size] @ offsets)
         return rest, residual
 
     def map_of(self, data: Vector, solved: Vector) -> tuple[Vector, Vector]:

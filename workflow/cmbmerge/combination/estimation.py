@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from cmbmerge.combination import simulated_errors
-from cmbmerge.combination.averaging import average
+from cmbmerge.combination.averaging import average, copy
 from cmbmerge.combination.cautions import cautions
 from cmbmerge.combination.correction import Correction
 from cmbmerge.combination.gauge import constrained_part, with_sigma
@@ -71,7 +71,7 @@ def unbiased_map(problem: Problem) -> SkyMap:
     if problem.is_average:
         sky = average(problem)
     elif problem.solver == "matrix_free":
-        sky = Correction(problem).iterative()
+        sky = copy(problem) if problem.is_copy else Correction(problem).iterative()
     else:
         sky = least_squares(problem) if problem.edges == "predict" else Correction(problem).dense()
     return replace(sky, details=details | {"channels": names} | sky.details)

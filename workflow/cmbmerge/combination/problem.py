@@ -69,6 +69,13 @@ class Problem:
         return all(self.direct) and all(plain) and not shared
 
     @cached_property
+    def is_copy(self) -> bool:
+        """Whether the answer is the only channel, which is a map, as it stands."""
+        first, *others = self.channels
+        alone = not others and not self.dataset.foregrounds and first.response.is_map
+        return alone and self.direct[0] and first.pixels.same(self.target.pixels)
+
+    @cached_property
     def sizes(self) -> list[planning.Size]:
         return [planning.size_of(channel.response) for channel in self.channels]
 
@@ -87,7 +94,8 @@ class Problem:
         else:
             small = max(self.target.size, sum(c.size for c in self.channels) / 4)
             only_maps = len(maps) == len(self.channels)
-            can_predict = prefer = self.covered and only_maps and small <= _LARGEST_PREDICTION
+            can_predict = self.covered and only_maps and small <= _LARGEST_PREDICTION
+            prefer = can_predict and not (self.settings.one_pass and self.dataset.foregrounds)
         if self.settings.edges == "predict" and not can_predict:
             raise InputError(
                 f"With the matrix-free solver, `edges: predict` needs maps only, and a target of "

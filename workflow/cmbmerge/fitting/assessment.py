@@ -125,8 +125,9 @@ def _remarks(found: Findings) -> Iterator[tuple[bool, str]]:
         low, high = min(gains, key=gains.__getitem__), max(gains, key=gains.__getitem__)
         spread = gains[high] - gains[low]
         remark = (
-            f"The CMB does not cancel between the bands: {high} sees about {spread:.1%} more of it "
-            f"than {low}. Check their `gain` and beams, whose errors are not in SIGMA."
+            f"The CMB does not cancel between the bands: their gains differ by {spread:.1%} or "
+            f"more. {high} seems the highest, and {low} the lowest. Check each `gain` and beam; "
+            "their errors are not in SIGMA."
         )
         yield spread > _POOR_GAIN, remark
 

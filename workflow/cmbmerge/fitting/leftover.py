@@ -19,13 +19,16 @@ from cmbmerge.combination.gauge import multipole_basis
 from cmbmerge.combination.problem import Problem
 from cmbmerge.combination.scales import UniformModel, error_spectrum
 from cmbmerge.errors import InputError
-from cmbmerge.fitting.probes import Probes, probe
+from cmbmerge.fitting.probes import Probes, Zones, probe
 from cmbmerge.model import harmonics
 from cmbmerge.model.dataset import DataSet, SkyMap
+from cmbmerge.model.foregrounds import squared_profiles
 from cmbmerge.model.offsets import project_out
 
 _DETECTED, _SURE = 3.0, 4.0  # sigma
-_FEWEST_PIXELS = 100
+_FEWEST_PIXELS, _BLOCK = 100, 2**18
+_SPARE = 0.1  # the share of the CMB's expected power that may be taken for a leftover
+_BY_ZONE = 0.3  # the part of a leftover that differs from zone to zone
 _SPECTRUM_ERRORS = np.r_[0, np.geomspace(1e-3, 3, 30)]  # relative, in each band
 _GAIN_ERRORS = np.geomspace(1e-3, 0.3, 18)
 _USUAL_GAIN_ERROR = 0.01  # larger ones count against the model
@@ -78,21 +81,7 @@ def find_leftover(
     low = multipole_basis(response, (0, 1))
     sizes = np.array([np.std(project_out(part.values, low)) for part in estimates.values()])
     fit = _Fit(probes, _exposures(problem, estimates) / sizes)
-    low = multipole_basis(response, sky.removed)
-
-    def mixed(amplitudes: Vector) -> Vector:
-        total = np.zeros(response.size)
-        for amount, part in zip(amplitudes, estimates.values(), strict=True):
-            total += amount * part.values
-        return project_out(total, low)
-
-    found = SkyMap(
-        response=response,
-        values=mixed(fit.amplitudes),
-        sigma=np.sqrt(sum(mixed(column) ** 2 for column in fit.amplitude_root.T)),
-        removed=sky.removed,
-        details={"component": "leftover"},
-    )
+    found = _mapped(problem, sky, estimates, probes.zones, fit)
     rms = float(np.sqrt(np.mean(found.values**2)))
     error = float(np.sqrt(harmonics.variance(error_spectrum(problem.dataset, response))))
     excess = {c.name: float(gain) for c, gain in zip(problem.channels, fit.gains, strict=True)}
@@ -118,6 +107,26 @@ def with_leftover(dataset: DataSet, leftover: SkyMap | None) -> DataSet:
     return replace(dataset, map=sky)
 
 
+def _mapped(
+    problem: Problem, sky: SkyMap, estimates: Mapping[str, SkyMap], zones: Zones, fit: _Fit
+) -> SkyMap:
+    values, sigma = np.empty((2, sky.response.size))
+    for start in range(0, values.size, _BLOCK):
+        rows = slice(start, start + _BLOCK)
+        profiles = squared_profiles(problem.dataset.foregrounds, sky.response.pixels.take(rows))
+        parts = np.array([part.values[rows] for part in estimates.values()])
+        patterns = np.vstack([share * parts for share in zones.shares(profiles)])
+        values[rows] = fit.amplitudes @ patterns
+        sigma[rows] = np.linalg.norm(fit.amplitude_root.T @ patterns, axis=0)
+    return SkyMap(
+        response=sky.response,
+        values=project_out(values, multipole_basis(sky.response, sky.removed)),
+        sigma=sigma,
+        removed=sky.removed,
+        details={"component": "leftover"},
+    )
+
+
 def _exposures(problem: Problem, estimates: Mapping[str, SkyMap]) -> Vector:
     """The rms that each component would leave if its spectrum were off by 100% in each band."""
     dataset, target = problem.dataset, problem.target
@@ -131,7 +140,7 @@ def _exposures(problem: Problem, estimates: Mapping[str, SkyMap]) -> Vector:
 
 
 class _Fit:
-    """The components' `amplitudes` in the map and the `gains`, under Gaussian priors.
+    """The components' `amplitudes` in each zone of the map, and the `gains`, under Gaussian priors.
 
     The priors' two widths are the likeliest on a grid; those of the amplitudes go as `scales`. A
     significance is the root of 2 ln(likelihood ratio) against the least width. Chance exceeds it
@@ -144,7 +153,9 @@ class _Fit:
         kept = strengths > 1e-6
         whitening = (axes[:, kept] / np.sqrt(strengths[kept])).T * scale
         seen, count = whitening @ probes.seen.ravel(), probes.seen.size
-        left = whitening @ probes.per_leftover.reshape(count, -1) * scales
+        zones = len(probes.seen)
+        prior = np.kron(np.hstack([np.ones((zones, 1)), _BY_ZONE * np.eye(zones)]), np.diag(scales))
+        left = whitening @ probes.per_leftover.reshape(count, -1) @ prior
         gains = probes.per_gain.reshape(count, -1)
         doubt = _ROUGHNESS[0] ** 2 * linalg.block_diag(*(probes.per_gain @ probes.per_gain.mT))
         doubt += _ROUGHNESS[1] ** 2 * np.diag(np.sum(gains**2, axis=1))
@@ -157,12 +168,16 @@ class _Fit:
         solved = np.linalg.solve(totals, seen)
         costs = solved @ seen + np.linalg.slogdet(totals)[1]
         costs += 2 * np.log(np.maximum(_GAIN_ERRORS / _USUAL_GAIN_ERROR, 1)) ** 2
+        # An estimate that is mostly CMB would explain the map itself, and leave too little of it.
+        amplitudes = _SPECTRUM_ERRORS[:, None, None] ** 2 * solved @ left @ prior.T
+        spare = max(probes.own - probes.clean, 0) + _SPARE * probes.clean
+        costs[amplitudes @ probes.seen.ravel() > spare] = np.inf
         best = np.unravel_index(np.argmin(costs), costs.shape)
         width, gain_width = _SPECTRUM_ERRORS[best[0]], _GAIN_ERRORS[best[1]]
         self.sigma = float(np.sqrt(costs[0].min() - costs[best]))
         self.gain_sigma = float(np.sqrt(costs[:, 0].min() - costs[best]))
-        self.amplitudes = width**2 * scales * (solved[best] @ left)
+        self.amplitudes = amplitudes[best]
         self.gains = gain_width**2 * solved[best] @ gains
         known = width**2 * left.T @ np.linalg.solve(totals[best], left)
-        values, vectors = np.linalg.eigh(np.eye(scales.size) - known)
-        self.amplitude_root: Matrix = width * scales[:, None] * vectors * np.sqrt(values.clip(0))
+        values, vectors = np.linalg.eigh(np.eye(len(known)) - known)
+        self.amplitude_root: Matrix = width * prior @ vectors * np.sqrt(values.clip(0))

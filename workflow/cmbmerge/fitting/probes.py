@@ -32,19 +32,45 @@ _ZONES = (0.3, 0.7, 0.95)  # their centres, as quantiles of the foregrounds' bri
 _PLACES = 24  # in each zone, over which the response to gains is averaged
 
 
+@dataclass(frozen=True)
+class Zones:
+    """From the faint sky to the bright. A leftover shows most in the latter, a gain in all."""
+
+    centres: Vector
+
+    @classmethod
+    def of(cls, profiles: Matrix) -> Zones:
+        centres = np.quantile(_brightness(profiles), _ZONES)
+        return cls(centres if np.diff(centres).min() > 0.05 else centres[:1])
+
+    def shares(self, profiles: Matrix) -> Matrix:
+        """(zones, pixels), which sum to 1, for the components' D^2 in each pixel."""
+        numbers = np.arange(self.centres.size)
+        place = np.interp(_brightness(profiles), self.centres, numbers)
+        return np.cos(np.pi / 2 * np.minimum(np.abs(place - numbers[:, None]), 1)) ** 2
+
+
+def _brightness(profiles: Matrix) -> Vector:
+    return np.log(profiles + 1e-3).mean(axis=1)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Probes:
     """`seen`, (zones, components), is the likeness of the map to each component in each zone.
 
     Over its flattened form, `chance` is its covariance for a clean map. It rises by `per_leftover`,
-    (..., components), for each unit of a component that the map holds, and roughly by `per_gain`,
-    (..., channels), for each unit of gain that a channel has too much.
+    (..., zones, components), for each unit of a component that the map holds in a zone, and roughly
+    by `per_gain`, (..., channels), for each unit of gain that a channel has too much. `own` is the
+    likeness of the map to itself, and `clean` what the spectrum expects of that.
     """
 
+    zones: Zones
     seen: Matrix
     chance: Matrix
     per_leftover: Matrix
     per_gain: Matrix
+    own: float
+    clean: float
 
 
 def probe(problem: Problem, sky: SkyMap, estimates: Mapping[str, SkyMap]) -> Probes | None:
@@ -64,13 +90,15 @@ def probe(problem: Problem, sky: SkyMap, estimates: Mapping[str, SkyMap]) -> Pro
     unmeasured = [] if sky.unconstrained is None else map(reduced, sky.unconstrained.T)
     ignored = orthonormal(np.column_stack([np.ones(pixels.size), pixels.vectors(), *unmeasured]))
     values = project_out(reduced(sky.values), ignored)
-    patterns = np.array([project_out(reduced(part.values), ignored) for part in estimates.values()])
+    patterns = np.array([reduced(part.values) for part in estimates.values()])
     trust = _away_from_edges(problem, pixels, response.resolution_arcmin)
     if trust.sum() * pixels.area < 30 * (width * ARCMIN) ** 2:
         return None
     profiles = squared_profiles(problem.dataset.foregrounds, pixels)
     rows, per_gain, power, pairs = [], [], 0.0, 0.0
-    for weight in _zones(trust, profiles):
+    zones = Zones.of(profiles[trust > 0.5 * trust.max()])
+    shares = zones.shares(profiles)
+    for weight in trust * np.sqrt(shares):
         centre = weight * smoothed(weight, pixels, pixels, width)
         *found, own = (
             project_out(centre * v - weight * smoothed(weight * v, pixels, pixels, width), ignored)
@@ -80,14 +108,19 @@ def probe(problem: Problem, sky: SkyMap, estimates: Mapping[str, SkyMap]) -> Pro
         power, pairs = power + own @ values, pairs + centre.sum()
         per_gain.append(_per_gain(problem, estimates, profiles, centre, passed * signal))
     probes = np.array(rows)
-    # If the sky has more power than the spectrum says, so has chance.
-    excess = max(1, power / pairs / harmonics.variance(passed * (signal + errors)))
+    clean = pairs * harmonics.variance(passed * (signal + errors))
+    excess = max(1, power / clean)  # if the sky has more power than the spectrum, so has chance
     shape = (len(per_gain), len(patterns))
     return Probes(
+        zones=zones,
         seen=(probes @ values).reshape(shape),
         chance=excess * _chance(probes, pixels, signal + errors),
-        per_leftover=(probes @ patterns.T).reshape(*shape, -1),
+        per_leftover=np.hstack([probes @ (share * patterns).T for share in shares]).reshape(
+            *shape, *shape
+        ),
         per_gain=np.array(per_gain),
+        own=power,
+        clean=clean,
     )
 
 
@@ -113,17 +146,6 @@ def _away_from_edges(problem: Problem, pixels: Pixels, beam_arcmin: float) -> Ve
             inside = (footprint.rows_at(pixels) >= 0).astype(float)
             lost = np.maximum(lost, np.abs(inside - smoothed(inside, pixels, pixels, width)))
     return np.exp(-((lost / _MOST_LOST) ** 2))
-
-
-def _zones(trust: Vector, profiles: Matrix) -> list[Vector]:
-    """Weights from the faint sky to the bright. A leftover shows in the latter, a gain in all."""
-    logs = np.log(profiles + 1e-2 * profiles.mean(axis=0) + 1e-300).mean(axis=1)
-    centres = np.quantile(logs[trust > 0.5 * trust.max()], _ZONES)
-    if np.diff(centres).min() < 0.05:
-        return [trust]
-    place = np.interp(logs, centres, np.arange(len(_ZONES)))
-    distances = np.minimum(np.abs(place - np.arange(len(_ZONES))[:, None]), 1)
-    return list(trust * np.cos(np.pi / 2 * distances))
 
 
 def _per_gain(
