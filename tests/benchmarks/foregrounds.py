@@ -99,8 +99,9 @@ def rms_errors(sky, options, values):
 
 
 def compare(options, seed, has_broom):
+    """Print one seed's results, and return every method's errors."""
     sky = simulate(options.data_dir, options.instrument, seed, options.nside, options.sky)
-    best, local = np.full(2, np.nan), [np.nan]
+    best, local, errors = np.full(2, np.nan), [np.nan], {}
     print(f"seed {seed}")
     if has_broom:
         results = broom(sky, options)
@@ -110,7 +111,7 @@ def compare(options, seed, has_broom):
         print(f"  BROOM: {best[0]:.2f} uK by {min(errors, key=lambda n: errors[n][0])};", end=" ")
         print(f"local needlet ILCs take {min(local):.1f} to {max(local):.1f} s")
     for method, cleaned, seconds, assessment in ours(sky, options):
-        error = rms_errors(sky, options, cleaned.values)
+        error = errors[method] = rms_errors(sky, options, cleaned.values)
         print(
             f"  {method}: {error[0]:.2f} uK, {error[0] / np.sqrt(np.mean(cleaned.sigma**2)):.2f} "
             f"of SIGMA, {error[0] / best[0]:.2f} of BROOM's ({error[1] / best[1]:.2f} at its band "
@@ -122,6 +123,23 @@ def compare(options, seed, has_broom):
         if assessment.leftover_map is not None:
             rest = rms_errors(sky, options, cleaned.values - assessment.leftover_map.values)
             print(f"    less the leftover: {rest[0]:.2f} uK")
+    return errors
+
+
+def summarize(seeds):
+    """The rms over all seeds, against the one ILC that does best over them all."""
+    pooled = {n: np.sqrt(np.mean([errors[n] ** 2 for errors in seeds], axis=0)) for n in seeds[0]}
+    theirs = {name: error for name, error in pooled.items() if name not in OURS}
+    best = np.min(list(theirs.values()), axis=0) if theirs else np.full(2, np.nan)
+    print(
+        f"all seeds: BROOM {best[0]:.2f} uK, by",
+        min(theirs, key=lambda n: theirs[n][0], default="-"),
+    )
+    for method in (name for name in OURS if name in pooled):
+        error, (whole, limited) = pooled[method][0], pooled[method] / best
+        print(
+            f"  {method}: {error:.2f} uK, {whole:.2f} of BROOM's ({limited:.2f} at its band limit)"
+        )
 
 
 def main():
@@ -144,8 +162,7 @@ def main():
         print("BROOM is skipped: `pip install cmbroom`, or name a --broom-python that has it.")
     small = simulate(options.data_dir, options.instrument, 0, 32)
     fit_foregrounds(join("imports", channels_of(small)), lcdm_spectrum())  # so that none is timed
-    for seed in options.seeds:
-        compare(options, seed, has_broom)
+    summarize([compare(options, seed, has_broom) for seed in options.seeds])
 
 
 if __name__ == "__main__":

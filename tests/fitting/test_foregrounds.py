@@ -16,7 +16,7 @@ from cmbmerge.model.foregrounds import Emission, Foreground, Profile
 from cmbmerge.model.noise import WhiteNoise
 from cmbmerge.model.pixels import FlatPixels
 from cmbmerge.model.spectra import lcdm_spectrum
-from fitting_skies import BANDS, Sky, power_law_field
+from fitting_skies import BANDS, Sky, cmb_units, power_law_field
 from skies import disc, draw_sky, observe
 
 CL = lcdm_spectrum()[:65]
@@ -58,6 +58,48 @@ def test_free_parameters_are_recovered_and_the_others_left_alone():
     assert part.slope == pytest.approx(-2.6, abs=0.12)
     assert part.emission.index == pytest.approx(-3.1, abs=0.03)
     assert (part.coherence, part.profile, part.reference_ghz) == (np.inf, None, 23)
+
+
+@pytest.mark.parametrize("listed", [True, False])
+def test_a_curved_spatial_spectrum_is_recovered_and_saved(listed, tmp_path):
+    sky = Sky(17, dust=0)
+    sky.radio = hp.almxfl(sky.radio, np.exp(0.2 * np.log(np.arange(65).clip(2) / 10) ** 2))
+    free = {"radio": {"amplitude", "slope", "curvature", "index"}}
+    given = {"components": [RADIO], "free": free} if listed else {}
+    fit = fit_foregrounds(sky.dataset((23, 33, 61), nside=32, fwhm=200), CL, **given)
+    save_foregrounds(fit.foregrounds, tmp_path / "model.yaml")
+    keys = read_yaml(tmp_path / "model.yaml")["foregrounds"][0]
+    (part,) = load_foregrounds([Component.from_json(keys)])
+    assert part.curvature == pytest.approx(0.8, abs=0.25)
+
+
+def test_cold_dust_is_found_beside_warm_dust():
+    sky, bands = Sky(18, radio=20), (30, 70, 100, 143, 217, 353)
+    cold = observe(power_law_field(sky.rng, 64, 20, -2.6), 32, 200)
+    channels = sky.dataset(bands, nside=32, fwhm=200, sigma=0.2).channels
+    seen = [cmb_units(f) * (f / 217) ** 2 * np.expm1(217 / 200) / np.expm1(f / 200) for f in bands]
+    dataset = join(
+        "s", [replace(c, data=c.data + f * cold) for c, f in zip(channels, seen, strict=True)]
+    )
+    fit = fit_foregrounds(dataset, CL)
+    assert "cold_dust" in [part.name for part in fit.foregrounds]
+    settings = Settings(solver="matrix_free", one_pass=True)
+    values = estimate(replace(dataset, foregrounds=fit.foregrounds), settings).map.values
+    assert np.std(values - observe(sky.cmb, 32, 200)) < 0.1 * seen[3] * cold.std()
+
+
+def test_no_component_becomes_the_cmb_to_explain_a_wrong_gain():
+    sky = Sky(19, radio=5, dust=1)
+    *others, last = sky.dataset(
+        (30, 70, 100, 143, 217, 353), nside=32, fwhm=200, sigma=0.05
+    ).channels
+    dataset = join("s", [*others, replace(last, data=1.05 * last.data)])
+    settings = Settings(solver="matrix_free", one_pass=True)
+    dataset = replace(dataset, foregrounds=fit_foregrounds(dataset, CL).foregrounds)
+    truth = observe(sky.cmb, 32, 200)
+    assert estimate(dataset, settings).map.values @ truth / (truth @ truth) == pytest.approx(
+        1, abs=0.05
+    )
 
 
 def test_a_latitude_law_is_recovered():

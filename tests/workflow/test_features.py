@@ -12,7 +12,8 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 import skies
-from campaign_files import SKY, campaign, channel_keys, observed, weighted_mean
+from campaign_files import SKY, campaign, channel_keys, observed, weighted_mean, write_map
+from fitting_skies import Sky
 from workflow_runs import ROOT, Project
 
 DUST = {
@@ -133,3 +134,25 @@ def test_a_noise_level_is_fitted_before_the_tests_and_used_in_the_map(project):
     assert fitted["noise_variance"] ** 0.5 == pytest.approx(6, rel=0.2)
     assert project.json("consistency.json")["pairs"][0]["noise"] == "fitted"
     np.testing.assert_allclose(project.map("V")[1] ** -2, 1 / 16 + 1 / fitted["noise_variance"])
+
+
+def test_a_leftover_is_mapped_warned_of_and_counted_in_sigma(project):
+    """The model has an index of -3, and the sky one of -1.5."""
+    sky = Sky(2, lmax=24, radio=400, dust=0, index=-1.5)
+    channels = {}
+    for ghz in (23, 41):
+        write_map(project.folder / f"{ghz}.fits", sky.channel(ghz, 8, 700).data)
+        channels[f"f{ghz}"] = {"file": f"{ghz}.fits", "frequency_ghz": ghz}
+    shared = {"unit": "uK_CMB", "beam": {"fwhm_arcmin": 700}, "noise": {"sigma": 1}}
+    radio = {"law": "power_law", "reference_ghz": 23, "amplitude": 400, "slope": -2.6, "index": -3}
+    config = {"experiments": {"e": shared | {"channels": channels}}}
+    project.configure(config | {"foregrounds": [radio | {"name": "radio"}]})
+    assert "does not describe the sky" in project.run().text
+    values, sigma = project.map("cmb")
+    error = values - skies.observe(sky.cmb, 8, 700)
+    assert np.sqrt(np.mean(sigma**2)) == pytest.approx(np.sqrt(np.mean(error**2)), rel=0.2)
+    leftover = hp.read_map(project.results / "foregrounds/maps/leftover.fits")
+    assert np.std(error - leftover) < 0.2 * error.std()
+
+    project.configure(config | {"foregrounds": [radio | {"name": "leftover"}]})
+    assert "Choose another `name`" in project.run(fails=True).text

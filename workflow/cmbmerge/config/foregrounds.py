@@ -73,6 +73,7 @@ class Component(Section):
     reference_ghz: Positive
     amplitude: Size
     slope: Exponent | None = None
+    curvature: Annotated[float | str, _or_fit(-5, 5)] | None = None
     spatial_spectrum: SpectrumSource | None = None
     index: Exponent | None = None
     temperature_k: Scale | None = None
@@ -97,7 +98,7 @@ class Component(Section):
         needed = {"index"} & LAWS[law].keys() | ({"table"} if law == "table" else set())
         unused = (_SPECTRAL | {"table"}) - LAWS[law].keys() - needed
         if law == "point_sources":
-            unused |= {"slope", "spatial_spectrum"}
+            unused |= {"slope", "curvature", "spatial_spectrum"}
         elif "spatial_spectrum" not in given:
             needed.add("slope")
         yield from (f"`law: {law}` needs `{key}`." for key in sorted(needed - given.keys()))

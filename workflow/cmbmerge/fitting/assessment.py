@@ -94,6 +94,7 @@ def _summary(part: Foreground) -> dict[str, Any]:
         "reference_ghz": part.reference_ghz,
         "amplitude": part.amplitude,
         "slope": part.slope,
+        "curvature": part.curvature,
         "index_scatter": 1 / part.coherence,
         "position": position,
         **{key: getattr(emission, key) for key in spectral if getattr(emission, key)},

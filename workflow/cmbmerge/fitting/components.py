@@ -21,6 +21,7 @@ _LOGARITHMIC = ("amplitude", "coherence", "temperature_k", "peak_ghz", "width")
 _WIDTHS = {
     "amplitude": 5.0,
     "slope": 1.0,
+    "curvature": 0.5,
     "index": 0.5,
     "temperature_k": 0.3,
     "peak_ghz": 0.3,
@@ -29,6 +30,14 @@ _WIDTHS = {
     "latitude_power": 1.0,
 }
 """Of the priors in a list of the user's; those of `_LOGARITHMIC` are in the natural logarithm."""
+
+
+CURVATURE = Term(
+    "(galaxy)",
+    lambda _, powers: [np.zeros_like(own.observed) for own in powers],
+    {"curvature": Prior(0, 0.4)},
+)
+"""If this is among the terms of a fit, all Galactic components share its curvature."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +62,10 @@ class Candidate:
 
     def at(self, values: Values) -> Foreground:
         """The component with these values of its free parameters."""
-        return _changed(self.part, values[self.name])
+        return _changed(self.part, self._own(values))
+
+    def _own(self, values: Values) -> dict[str, float]:
+        return {**values[self.name], **(values.get(CURVATURE.name, {}) if self.tracer else {})}
 
     @property
     def term(self) -> Term:
@@ -61,7 +73,7 @@ class Candidate:
             part = self.at(values)
             return [own.foreground(part) for own in powers]
 
-        return Term(self.name, expected, self.priors)
+        return Term(self.name, expected, self.priors, (CURVATURE.name,))
 
 
 @dataclass(frozen=True)
@@ -76,7 +88,7 @@ class Correlated(Candidate):
     frequencies_ghz: tuple[float, ...] = ()
 
     def at(self, values: Values) -> Foreground:
-        own, nu = dict(values[self.name]), np.array(self.frequencies_ghz)
+        own, nu = self._own(values), np.array(self.frequencies_ghz)
         total = np.zeros(nu.size)
         for part in (member.at(values) for member in self.members):
             brightness = part.emission.brightness(np.append(nu, part.reference_ghz))
@@ -87,7 +99,8 @@ class Correlated(Candidate):
 
     @property
     def term(self) -> Term:
-        return replace(super().term, needs=tuple(member.name for member in self.members))
+        term = super().term
+        return replace(term, needs=(*term.needs, *(member.name for member in self.members)))
 
 
 @dataclass(frozen=True)
@@ -97,7 +110,7 @@ class Lines(Candidate):
     bands_ghz: tuple[float, ...] = ()
 
     def at(self, values: Values) -> Foreground:
-        own = dict(values[self.name])
+        own = self._own(values)
         heights = np.exp([0, *(own.pop(f"{band:g} GHz") for band in self.bands_ghz[1:])])
         nu = np.outer(self.bands_ghz, [0.979, 0.98, 1.02, 1.021]).ravel()
         steps = np.maximum(np.outer(heights, [0, 1, 1, 0]).ravel(), 1e-12)

@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cmbmerge.arrays import Matrix
-from cmbmerge.fitting.components import Candidate, describe
+from cmbmerge.fitting.components import CURVATURE, Candidate, describe
 from cmbmerge.fitting.instrument_terms import NOISE
 from cmbmerge.fitting.likelihood import Likelihood, Prior, Solution, Term, Values, completed
 from cmbmerge.fitting.powers import Powers
 from cmbmerge.model.foregrounds import Foreground
 
-_SPATIAL = ("amplitude", "slope", "latitude_power")
+_SPATIAL = ("amplitude", "slope", "curvature", "latitude_power")
 _STRAINED = 3.5  # widths of its prior, by which a parameter is beyond belief
 _FEWEST_RESTARTS, _MOST_RESTARTS = 2, 8
 _RIVAL = 8.0  # the -2 ln(posterior) by which a peak may fall short of the highest, and still count
@@ -134,11 +134,12 @@ class Model:
     def lines(self) -> list[str]:
         """The fitted parameters of each component, for the log."""
         values, errors = self.solution.values, self.solution.errors
+        names = [c.name for c in self.candidates] + [CURVATURE.name]
         return [
-            f"{c.name}: "
-            + ", ".join(describe(key, values[c.name][key], errors[c.name][key]) for key in c.priors)
-            for c in self.candidates
-            if c.priors
+            f"{name}: "
+            + ", ".join(describe(k, v, errors[name][k]) for k, v in values[name].items())
+            for name in names
+            if values.get(name)
         ]
 
 

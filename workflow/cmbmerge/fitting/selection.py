@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from cmbmerge.fitting.catalogue import automatic, with_correlation
-from cmbmerge.fitting.components import Candidate
+from cmbmerge.fitting.components import CURVATURE, Candidate
 from cmbmerge.fitting.likelihood import Likelihood, Term
 from cmbmerge.fitting.maps import band_count
 from cmbmerge.fitting.measurements import Measurements
@@ -84,6 +84,9 @@ def _chosen(measurements: Measurements, model: Model, profiles: Profiles) -> Mod
         richer = fitted([*chosen, candidate], model, model.solution.cost - _ADMISSION)
         if model.solution.cost - richer.solution.cost > _ADMISSION:
             chosen, model = [*chosen, candidate], richer
+    goal = model.solution.cost - _ADMISSION
+    curved = Model.fitted(likelihood, model.candidates, [*model.others, CURVATURE], model, goal)
+    model = curved if curved.solution.cost < goal else model
     empty = fitted([], model, model.solution.cost + _DETECTION)
     if empty.solution.cost - model.solution.cost <= _DETECTION:
         return empty

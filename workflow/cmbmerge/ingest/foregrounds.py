@@ -24,6 +24,7 @@ from cmbmerge.model.response import Response
 _STARTS = {
     "amplitude": 1.0,
     "slope": -2.6,
+    "curvature": 0.0,
     "coherence": 5.0,
     "index_scatter": 0.2,
     "latitude_power": 1.0,
@@ -59,6 +60,7 @@ def _load(part: Component) -> Foreground:
         coherence=values.get("coherence", 1 / scatter if scatter else np.inf),
         profile=profile,
         shape=shape,
+        curvature=values.get("curvature", 0.0),
     )
 
 
@@ -120,6 +122,7 @@ def _keys(part: Foreground, stem: str, templates: dict[str, Profile]) -> dict[st
         "reference_ghz": part.reference_ghz,
         "amplitude": part.amplitude * np.sqrt(pivot),
         "slope": part.slope,
+        **({"curvature": part.curvature} if part.curvature else {}),
         **{key: getattr(emission, key) for key in LAWS[emission.law]},
         **({"coherence": part.coherence} if np.isfinite(part.coherence) else {}),
     }

@@ -18,6 +18,8 @@ from cmbmerge.model.units import KELVIN_PER_GHZ, Bandpass, cmb_per_rj
 PIVOT = 10
 """The multipole at which a component's `amplitude` is stated."""
 
+_STRAIGHT = 300  # the l above which no spectrum is curved
+
 Law: TypeAlias = Literal["power_law", "free_free", "modified_blackbody", "spinning_dust", "table"]
 
 
@@ -114,7 +116,8 @@ class Foreground:
 
     so `amplitude` is sqrt(D_l) at l = 10 in uK_RJ, and point sources have slope 0. `shape`, a
     table from l = 0 that ends in a power law of `slope`, replaces (max(l, 2) / 10)^slope. A
-    spectral index that scatters by delta has `coherence` 1/delta.
+    spectral index that scatters by delta has `coherence` 1/delta. `curvature` is the rise of the
+    slope for each e-fold of l from 10, up to l = 300; the plain slope goes on from there.
     """
 
     name: str
@@ -125,6 +128,7 @@ class Foreground:
     coherence: float = np.inf
     profile: Profile | None = None
     shape: Vector | None = None
+    curvature: float = 0.0
 
     def spatial_spectrum(self, lmax: int) -> Vector:
         """C_l at the reference frequency, in uK_RJ^2."""
@@ -134,6 +138,8 @@ class Foreground:
             last = min(len(self.shape) - 1, lmax)
             shape = shape * self.shape[last] / shape[last]
             shape[: last + 1] = self.shape[: last + 1]
+        if self.curvature:
+            shape = shape * np.exp(self.curvature / 2 * np.log(ell.clip(2, _STRAIGHT) / PIVOT) ** 2)
         return 2 * np.pi * self.amplitude**2 / (PIVOT * (PIVOT + 1)) * shape
 
     def response(self, channel: Tuned) -> float:
