@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from campaigns import FOREGROUNDS, SKY, channel, observed
+from campaigns import FOREGROUNDS, SKY, channel, observed, striped
 from cmbmerge.combination import Settings, Target, combine, local_weights
 from cmbmerge.combination.correction import Correction
 from cmbmerge.combination.estimation import unbiased_map
 from cmbmerge.combination.problem import Problem
+from cmbmerge.model.foregrounds import Profile
 from cmbmerge.model.noise import WhiteNoise
 from cmbmerge.solvers import preconditioner
 from skies import draw_sky, observe
@@ -106,6 +107,18 @@ def test_a_band_that_covers_only_part_of_the_map_is_still_solved_for():
     dataset = observed([*dataset.channels[:2], part], foregrounds=FOREGROUNDS)
     assert solve(dataset, one_pass=True).details["iterations"] > 0
     assert distance(dataset, one_pass=True) < 0.01
+
+
+def test_stripes_are_still_solved_for():
+    dataset = observed([striped(c) for c in bands().channels], foregrounds=FOREGROUNDS)
+    assert distance(dataset, one_pass=True) < 0.01
+
+
+def test_a_sky_that_one_pass_cleans_badly_is_warned_of():
+    steep = replace(FOREGROUNDS[0], amplitude=300, profile=Profile(latitude_power=2))
+    dataset = observed(bands((0, 30, 80)).channels, foregrounds=(steep,))
+    sky = combine([dataset], solver="matrix_free", one_pass=True, simulations=20, **SKY).map
+    assert any("One pass left" in text for text in sky.details["cautions"])
 
 
 def test_large_maps_share_their_weights_in_cells(monkeypatch):

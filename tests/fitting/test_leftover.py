@@ -1,5 +1,6 @@
 """What a wrong model leaves in the map, against skies whose true leftover is known."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from cmbmerge.errors import InputError
 from cmbmerge.fitting import assess, maps, with_leftover
 from cmbmerge.model.dataset import join
 from cmbmerge.model.foregrounds import Emission, Foreground, Profile
+from cmbmerge.model.pixels import HealpixPixels
 from fitting_skies import Sky
 from skies import disc, observe
 
@@ -117,3 +119,14 @@ def test_an_estimate_that_is_mostly_cmb_is_not_taken_for_a_leftover():
     assessment = assess(result, Settings(**KEYS))
     assert assessment.leftover_map is None
     assert assessment.gains.excess["23"] > 0.03
+
+
+@pytest.mark.parametrize("edge", [0.2, 0.7])
+def test_a_component_may_be_absent_from_part_or_all_of_the_map(edge):
+    grid = HealpixPixels(nside=16, frame="galactic")
+    template = 1e-4 * np.maximum(edge - np.abs(grid.vectors()[:, 2]), 0)
+    plane = replace(MODEL[1], amplitude=1e4, profile=Profile(template=template, pixels=grid))
+    dataset = Sky(4, radio=80, dust=0, index=-2.4).dataset(cells=disc(16, 0, 90, 65))
+    result = combine([dataset], foregrounds=[replace(MODEL[0], profile=None), plane], **KEYS)
+    content = json.loads(json.dumps(assess(result, Settings(**KEYS)).to_json(), allow_nan=False))
+    assert content["leftover"]["sigma"] < 3

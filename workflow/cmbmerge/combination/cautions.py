@@ -23,6 +23,11 @@ def cautions(problem: Problem, sky: SkyMap) -> list[str]:
         )
     if "simulations" in details and (details["sigma_relative_error"] or 1) > 0.05:
         notes.append("SIGMA may be off by over 5%. Raise `combination.simulations`.")
+    if chi2 is None and details.get("sigma_over_local", 1) > 1.3:
+        notes.append(
+            f"One pass left {details['sigma_over_local']:.1f} times the error that the best "
+            "weights promise. SIGMA counts that; `one_pass: false` may give a better map."
+        )
     if sky.response.size < target.size:
         notes.append(
             f"The data do not determine {target.size - sky.response.size} of the map's "

@@ -69,9 +69,11 @@ class Correction:
         return local_weights(self.problem, self.guess, self.contrasts.blocks)
 
     @property
-    def has_all_weights(self) -> bool:
-        """Whether local weights hold every contrast, so that the map converges in a few steps."""
-        return self.weights is not None and self.weights.complete
+    def takes_one_pass(self) -> bool:
+        """If asked to, and weights hold every contrast. Only a solve tells stripes from the sky."""
+        plain = all(channel.offsets.templates is None for channel in self.problem.channels)
+        asked = self.problem.settings.one_pass and plain
+        return asked and self.weights is not None and self.weights.complete
 
     def unexplained(self, data: Vector, weighted: Vector) -> tuple[Vector, Vector]:
         """y - K v less its offsets, and the contrasts r of that, which a full solve makes zero."""
@@ -110,7 +112,7 @@ class Correction:
     ) -> Corrected:
         """The estimate from stacked `data`, which is changed, by conjugate gradients."""
         multipoles = self.low.remove(data)
-        if self.problem.settings.one_pass and self.has_all_weights:
+        if self.takes_one_pass:
             values, weighted = self.map_of(data, np.zeros(self.contrasts.size))
             return Corrected(values + self.low.on_map(multipoles), weighted, None, 0, None)
         z = self.contrasts.apply(data)

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from cmbmerge.combination import simulated_errors
 from cmbmerge.combination.averaging import average, copy
 from cmbmerge.combination.cautions import cautions
@@ -96,15 +98,18 @@ def with_errors(dataset: DataSet, settings: Settings, samples: Sequence[ErrorSam
         None,
         simulated_errors.simulation_count(problem),
     )
+    details = sky.details
     if count:
+        model = variance.mean()
         variance, error = simulated_errors.calibrated(problem, variance, samples)
+        details = details | {"sigma_over_local": float(np.sqrt(variance.mean() / model))}
         log.info(
             "%s: SIGMA is good to %.1f%% from %d simulations", dataset.name, 100 * error, count
         )
     sky = replace(
         with_sigma(sky, variance, problem.cl),
         error_spectrum=error_spectrum(dataset, problem.target),
-        details=sky.details | {"simulations": count, "sigma_relative_error": error},
+        details=details | {"simulations": count, "sigma_relative_error": error},
     )
     del variance
     return _complete(problem, sky)

@@ -26,7 +26,7 @@ class Settings:
     `edges` says how that sky is guessed from the map: `predict` by its covariance, which takes a
     dense matrix, or `local` as the map's mean under the beam. Either way the error of the guess
     counts as noise. The other choices are the matrix-free solver's. With `one_pass` it removes
-    foregrounds by local weights alone, if all the channels are maps that cover the target.
+    foregrounds by local weights alone, if all channels cover the target and have no templates.
     """
 
     spectrum: Vector = field(default_factory=lcdm_spectrum)

@@ -22,8 +22,7 @@ from cmbmerge.solvers.resampling import quadrature_limit
 
 log = logging.getLogger(__name__)
 
-# Solves this loose add under 1% to a simulated error, with local weights and without them.
-_TOLERANCE = {True: 2e-2, False: 1e-3}
+_TOLERANCE = 1e-3  # a solve this loose adds about 1% at most to a simulated error
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +48,7 @@ def simulate(problem: Problem, job: int, jobs: int) -> ErrorSample:
         return ErrorSample((), np.zeros(0), np.zeros(0))
     correction, covariance, target = Correction(problem), problem.covariance, problem.target
     sums = np.zeros((2, target.size), np.float32)
-    tolerance = max(problem.settings.tolerance, _TOLERANCE[correction.has_all_weights])
+    tolerance = max(problem.settings.tolerance, _TOLERANCE)
     for number in numbers:
         rng = np.random.default_rng([problem.settings.seed, number])
         cmb, data = covariance.draw_sky(rng)

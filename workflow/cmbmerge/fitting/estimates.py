@@ -13,6 +13,7 @@ from cmbmerge.fitting.uncertainty import UNCERTAINTY
 from cmbmerge.model import harmonics
 from cmbmerge.model.dataset import SkyMap
 from cmbmerge.model.foregrounds import Foreground, Profile
+from cmbmerge.model.pixels import shared_rows
 
 
 def foreground_maps(problem: Problem, sky: SkyMap) -> dict[str, SkyMap]:
@@ -71,5 +72,5 @@ def _unsolved(
     data = problem.covariance.data()
     correction.low.remove(data)
     maps = correction.weights.for_foregrounds(rows, correction.unexplained(data, weighted)[1])
-    kept = problem.target.pixels.rows_at(sky.response.pixels)
+    kept = shared_rows(sky.response.pixels, problem.target.pixels)[1]
     return {part: values[kept] for part, values in zip(rows, maps, strict=True)}

@@ -148,7 +148,9 @@ class _Fit:
     """
 
     def __init__(self, probes: Probes, scales: Vector) -> None:
-        scale = np.diagonal(probes.chance) ** -0.5
+        # A component may be absent from a zone, but for rounding.
+        chance = np.diagonal(probes.chance).reshape(probes.seen.shape)
+        scale = np.where(chance > 1e-12 * chance.max(axis=0), chance, np.inf).ravel() ** -0.5
         strengths, axes = np.linalg.eigh(probes.chance * np.outer(scale, scale))
         kept = strengths > 1e-6
         whitening = (axes[:, kept] / np.sqrt(strengths[kept])).T * scale

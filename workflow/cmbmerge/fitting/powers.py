@@ -107,7 +107,7 @@ class Powers:
         for column in basis.T:
             alm = transforms.adjoint(column * root * weight, pixels, pixels.frame, lmax)
             total = (2 * np.arange(lmax + 1) + 1) / (4 * np.pi) * np.sum(areas * weight**2)
-            left[: lmax + 1] -= harmonics.power(alm, alm) / total
+            left[: lmax + 1] -= harmonics.power(alm, alm) / (total + 1e-300)
         return np.maximum(left, 0)
 
     @cached_property

@@ -37,21 +37,19 @@ class Zones:
     """From the faint sky to the bright. A leftover shows most in the latter, a gain in all."""
 
     centres: Vector
+    floors: Vector
 
     @classmethod
     def of(cls, profiles: Matrix) -> Zones:
-        centres = np.quantile(_brightness(profiles), _ZONES)
-        return cls(centres if np.diff(centres).min() > 0.05 else centres[:1])
+        floors = 1e-3 * profiles.mean(axis=0) + 1e-300
+        centres = np.quantile(np.log(profiles + floors).mean(axis=1), _ZONES)
+        return cls(centres if np.diff(centres).min() > 0.05 else centres[:1], floors)
 
     def shares(self, profiles: Matrix) -> Matrix:
         """(zones, pixels), which sum to 1, for the components' D^2 in each pixel."""
         numbers = np.arange(self.centres.size)
-        place = np.interp(_brightness(profiles), self.centres, numbers)
-        return np.cos(np.pi / 2 * np.minimum(np.abs(place - numbers[:, None]), 1)) ** 2
-
-
-def _brightness(profiles: Matrix) -> Vector:
-    return np.log(profiles + 1e-3).mean(axis=1)
+        place = np.interp(np.log(profiles + self.floors).mean(axis=1), self.centres, numbers)
+        return np.sin(np.pi / 2 * np.maximum(1 - np.abs(place - numbers[:, None]), 0)) ** 2
 
 
 @dataclass(frozen=True, kw_only=True)
