@@ -98,6 +98,14 @@ def rms_errors(sky, options, values):
     return np.array([error[sky.mask].std(), limited[sky.mask].std()])
 
 
+def fine_gain(sky, options, values):
+    """How much of the CMB a map holds between l = 2 nside and 2.5 nside."""
+    truth, whole = sky.true_map(beam(sky, options)) * sky.mask, np.zeros(sky.mask.size)
+    whole[sky.mask], band = values, slice(2 * sky.nside, 5 * sky.nside // 2)
+    cross, own = (hp.anafast(m, truth, iter=0)[band].sum() for m in (whole, truth))
+    return cross / own
+
+
 def compare(options, seed, has_broom):
     """Print one seed's results, and return every method's errors."""
     sky = simulate(options.data_dir, options.instrument, seed, options.nside, options.sky)
@@ -108,14 +116,17 @@ def compare(options, seed, has_broom):
         errors = {name: rms_errors(sky, options, values) for name, (values, _) in results.items()}
         best = np.min(list(errors.values()), axis=0)
         local = [s for n, (_, s) in results.items() if "needlet" in n and not n.endswith(" 0.0")]
-        print(f"  BROOM: {best[0]:.2f} uK by {min(errors, key=lambda n: errors[n][0])};", end=" ")
+        name = min(errors, key=lambda n: errors[n][0])
+        gain = fine_gain(sky, options, results[name][0])
+        print(f"  BROOM: {best[0]:.2f} uK by {name}, fine gain {gain:.2f};", end=" ")
         print(f"local needlet ILCs take {min(local):.1f} to {max(local):.1f} s")
     for method, cleaned, seconds, assessment in ours(sky, options):
         error = errors[method] = rms_errors(sky, options, cleaned.values)
         print(
             f"  {method}: {error[0]:.2f} uK, {error[0] / np.sqrt(np.mean(cleaned.sigma**2)):.2f} "
             f"of SIGMA, {error[0] / best[0]:.2f} of BROOM's ({error[1] / best[1]:.2f} at its band "
-            f"limit); {seconds:.1f} s, {seconds / np.median(local):.2f} of BROOM's median",
+            f"limit); {seconds:.1f} s, {seconds / np.median(local):.2f} of BROOM's median; "
+            f"fine gain {fine_gain(sky, options, cleaned.values):.2f}",
             *assessment.warnings,
             sep="\n    ",
             flush=True,

@@ -48,11 +48,12 @@ class Correction:
         self.low = LowModes(problem)
         offsets, count = self.low.offsets, self.low.offsets.shape[1]
         # Contrasts that the sky's monopole or dipole can leak into are given up with the offsets'.
-        both = np.hstack([offsets, self.low.sky])
+        # One pass keeps them, for it has no solve to stand in for them.
+        both = offsets if self.takes_one_pass else np.hstack([offsets, self.low.sky])
         self.basis, factor = self.contrasts.image_of(self.low.patterns, both)
         # The offsets that give each column of the basis; those that z misses are unmeasured.
         left, strength, right = np.linalg.svd(factor[:, :count])
-        self._rank = rank = np.count_nonzero(factor[:, :count].any(axis=1))
+        rank = np.count_nonzero(factor[:, :count].any(axis=1))
         self._amplitudes = offsets @ right[:rank].T / strength[:rank] @ left[:, :rank].T
         self.null_modes = self._guess_of(offsets @ right[rank:].T)
 
@@ -72,7 +73,7 @@ class Correction:
     def takes_one_pass(self) -> bool:
         """If asked to, and weights hold every contrast. Only a solve tells stripes from the sky."""
         plain = all(channel.offsets.templates is None for channel in self.problem.channels)
-        asked = self.problem.settings.one_pass and plain
+        asked = self.problem.settings.one_pass and self.problem.solver == "matrix_free" and plain
         return asked and self.weights is not None and self.weights.complete
 
     def unexplained(self, data: Vector, weighted: Vector) -> tuple[Vector, Vector]:
@@ -82,11 +83,9 @@ class Correction:
         if not self.basis.size and self.weights is None:
             return rest, np.zeros(0)
         residual = self.contrasts.apply(rest)
-        # With no solve to stand in for them, the contrasts that the sky leaks into must be kept.
-        basis = self.basis if weighted.any() else self.basis[:, : self._rank]
-        offsets = residual @ basis
-        residual -= basis @ offsets
-        rest -= self.low.patterns.apply(self._amplitudes[:, : offsets.size] @ offsets)
+        offsets = residual @ self.basis
+        residual -= self.basis @ offsets
+        rest -= self.low.patterns.apply(self._amplitudes @ offsets)
         return rest, residual
 
     def map_of(self, data: Vector, solved: Vector) -> tuple[Vector, Vector]:

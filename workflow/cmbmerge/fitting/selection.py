@@ -21,6 +21,7 @@ Profiles: TypeAlias = Mapping[str | None, Profile | None]
 
 _DETECTION = 12.0  # the gain in -2 ln(posterior) by which foregrounds show themselves at all
 _ADMISSION = 8.0  # and that by which an optional component does
+_GALACTIC_ADMISSION = 40.0  # less comes of spectra that vary over the sky, and would mislead
 _TEMPLATE_L = 60  # about the scale that templates are made from
 
 
@@ -81,8 +82,9 @@ def _chosen(measurements: Measurements, model: Model, profiles: Profiles) -> Mod
         likelihood = Likelihood(measurements.powers(list(profiles.values()), zones=2))
         model = fitted(chosen, model)
     for candidate in (c for c in possible if c.optional):
-        richer = fitted([*chosen, candidate], model, model.solution.cost - _ADMISSION)
-        if model.solution.cost - richer.solution.cost > _ADMISSION:
+        goal = model.solution.cost - (_GALACTIC_ADMISSION if candidate.tracer else _ADMISSION)
+        richer = fitted([*chosen, candidate], model, goal)
+        if richer.solution.cost < goal:
             chosen, model = [*chosen, candidate], richer
     goal = model.solution.cost - _ADMISSION
     curved = Model.fitted(likelihood, model.candidates, [*model.others, CURVATURE], model, goal)
@@ -91,7 +93,7 @@ def _chosen(measurements: Measurements, model: Model, profiles: Profiles) -> Mod
     if empty.solution.cost - model.solution.cost <= _DETECTION:
         return empty
     # With many components, one can stand in for another, and the posterior has several peaks.
-    many = any(candidate.optional for candidate in chosen) or model.strained()
+    many = any(c.optional and c.tracer for c in chosen) or model.strained()
     return (model.tempered().restarted() if many else model.tempered()).polished()
 
 

@@ -1,0 +1,84 @@
+"""A map's pixels sorted into a few kinds of place, by their depths and foreground profiles."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import ducc0
+import numpy as np
+
+from cmbmerge.arrays import Index, Matrix, Vector
+from cmbmerge.combination.problem import Problem
+from cmbmerge.model.foregrounds import squared_profiles
+from cmbmerge.model.noise import Stationary
+from cmbmerge.model.pixels import Pixels, healpix_cells
+
+_KINDS = 6  # of place; each costs a transform
+_MOST_CELLS = 60_000  # in which places are told apart
+
+
+class Places:
+    """Each kind's noise `levels`, (kinds, channels), and D^2 `profiles`, (kinds, components)."""
+
+    def __init__(self, problem: Problem, noises: Sequence[Stationary]) -> None:
+        self._cells, places = _cells(problem.target.pixels)
+        pairs = zip(noises, problem.channels, strict=True)
+        levels = np.column_stack([_at(noise.level, c.pixels, places) for noise, c in pairs])
+        profiles = squared_profiles(problem.dataset.foregrounds, places)
+        self._shares = _kinds(levels, profiles)
+        means = self._shares / self._shares.sum(axis=1, keepdims=True)
+        self.levels, self.profiles = means @ levels, means @ profiles
+
+    def blended(self, values: Vector) -> Vector:
+        """One value for each kind, mixed in each pixel by how much it resembles them."""
+        return (values @ self._shares)[self._cells]
+
+
+def _cells(pixels: Pixels) -> tuple[Index | slice, Pixels]:
+    """The cell that each pixel is in, and one pixel of each cell."""
+    if pixels.size <= _MOST_CELLS:
+        return slice(None), pixels
+    nside = np.sqrt(_MOST_CELLS * np.pi / 3 / (pixels.size * pixels.area))
+    base = ducc0.healpix.Healpix_Base(2 ** int(np.log2(nside)), "RING")
+    cells = [healpix_cells(base, block.vectors()).astype(np.int32) for block in pixels.blocks()]
+    numbers = np.concatenate(cells)
+    rows = np.full(base.npix(), -1)
+    rows[numbers] = np.arange(pixels.size, dtype=np.int32)
+    chosen = np.sort(rows[rows >= 0])
+    return np.searchsorted(chosen, rows).astype(np.int32)[numbers], pixels.take(chosen)
+
+
+def _at(level: Vector, pixels: Pixels, places: Pixels) -> Vector:
+    rows = pixels.rows_at(places) if level.size == pixels.size else np.full(places.size, -1)
+    return np.where(rows >= 0, level[rows], np.median(level[:: max(1, level.size // 50_000)]))
+
+
+def _kinds(levels: Matrix, profiles: Matrix) -> Matrix:
+    """The share of each kind in each place, (kinds, places), by soft k-means.
+
+    Weights depend only on ratios among the noise levels and profiles, so those are what is grouped.
+    """
+    logs = np.log(levels)
+    profiles = np.log(
+        profiles + 1e-2 * np.median(profiles, axis=0) + 1e-4 * profiles.mean(axis=0) + 1e-300
+    )
+    features = np.hstack([logs, profiles]) - logs.mean(axis=1, keepdims=True)
+    features -= features.mean(axis=0)
+    strengths, axes = np.linalg.eigh(features.T @ features / len(features))
+    if strengths[-1] < 0.01:
+        return np.ones((1, len(features)))
+    features = features @ axes[:, strengths > 0.01 * strengths[-1]]
+    sample = features[:: max(1, len(features) // 4000)]
+    centres = sample[np.argsort(sample[:, -1])[np.linspace(0, len(sample) - 1, _KINDS).astype(int)]]
+
+    def shares(points: Matrix, softness: float) -> Matrix:
+        distances = np.sum(centres**2, axis=1)[:, None] - 2 * centres @ points.T
+        nearest = distances.min(axis=0)
+        spread = np.mean(nearest + np.sum(points**2, axis=1)) + 1e-3
+        found = np.exp((nearest - distances) / (softness * spread)) + 1e-12
+        return found / found.sum(axis=0)
+
+    for _ in range(8):
+        found = shares(sample, 0.1)
+        centres = found @ sample / found.sum(axis=1, keepdims=True)
+    return shares(features, 4)
