@@ -80,8 +80,10 @@ def cut_sky(nside):
     final = correction.apply(data, 1e-5, watch=lambda x: iterates.append(x.copy()))
     seconds, sigma = time.perf_counter() - start, np.sqrt(local_variance(problem))
 
+    converged = correction.map_of(data, iterates[-1])[0]  # like the others, without its dipole
+
     def close(iterate):
-        return np.mean(((correction.map_of(data, iterate)[0] - final.values) / sigma) ** 2) < 1e-4
+        return np.mean(((correction.map_of(data, iterate)[0] - converged) / sigma) ** 2) < 1e-4
 
     low, high = 0, len(iterates)
     while high - low > 1:

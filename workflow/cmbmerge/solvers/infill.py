@@ -35,8 +35,6 @@ class Infill:
     is the mean of the observed pixels in it, or else is filled in the same way."""
 
     def __init__(self, pixels: HealpixPixels) -> None:
-        import healpy  # slow to import
-
         nested = ducc0.healpix.Healpix_Base(pixels.nside, "NEST")
         self.pixels, self._observed = pixels, nested.ring2nest(pixels.cells).astype(np.uint32)
         self.whole = replace(pixels, index=None)
@@ -46,6 +44,8 @@ class Infill:
         self._levels: list[tuple[sparse.csr_array, Vector, Vector]] = []
         nside = pixels.nside
         while nside > 1 and (empty := np.flatnonzero(counts == 0)).size:
+            import healpy  # slow to import
+
             angles = healpy.pix2ang(nside, empty, nest=True)
             nside, counts = nside // 2, counts.reshape(-1, 4).sum(axis=1)
             corners, weights = healpy.get_interp_weights(nside, *angles, nest=True)
