@@ -20,8 +20,8 @@ rule claim_output:
     localrule: True
     conda:
         CONDA
-    shell:
-        'rm -f "$(dirname {output.origin:q})"/* 2>{log:q} && touch {output.origin:q}'
+    script:
+        "../../scripts/claim_output.py"
 
 
 rule download_file:

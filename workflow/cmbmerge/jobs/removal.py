@@ -22,3 +22,12 @@ def remove(paths: Iterable[str | Path]) -> None:
             shutil.rmtree(path)
         else:
             path.unlink(missing_ok=True)
+
+
+def keep_only(marker: str) -> None:
+    """Create the empty file `marker`, and remove the other empty files of its folder."""
+    path = Path(marker)
+    remove(
+        [other for other in path.parent.iterdir() if other.is_file() and not other.stat().st_size]
+    )
+    path.touch()
