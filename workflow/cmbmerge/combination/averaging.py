@@ -10,6 +10,7 @@ from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.combination.gauge import fix_gauge, multipole_basis, with_sigma
 from cmbmerge.combination.problem import Problem
 from cmbmerge.combination.scales import error_spectrum
+from cmbmerge.linalg import tiled
 from cmbmerge.model.dataset import SkyMap
 from cmbmerge.model.offsets import orthonormal, project_out
 
@@ -46,7 +47,7 @@ def average(problem: Problem) -> SkyMap:
 
     covariance = None
     if problem.solver == "dense" and sum(counts) + len(problem.removed):
-        covariance = spread @ spread.T
+        covariance = tiled.gram(spread)
         covariance[np.diag_indices_from(covariance)] += 1 / weight
     sky = fix_gauge(target, mean - spread @ pull, covariance, problem.removed, null, problem.cl)
     if covariance is None:

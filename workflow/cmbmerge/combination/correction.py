@@ -21,6 +21,7 @@ from cmbmerge.combination.gauge import fix_gauge
 from cmbmerge.combination.local_weights import LocalWeights, local_weights
 from cmbmerge.combination.low_modes import LowModes
 from cmbmerge.combination.problem import Problem
+from cmbmerge.linalg import tiled
 from cmbmerge.model.dataset import SkyMap
 from cmbmerge.model.offsets import project_out
 from cmbmerge.model.response import signal_covariance
@@ -162,7 +163,7 @@ class Correction:
             offsets, triangle = np.linalg.qr(offsets)
             spread = self._guess_of(self._amplitudes) @ np.linalg.inv(triangle) - error.T @ offsets
             maps -= error.T @ white + spread @ (offsets.T @ white)
-            covariance += spread @ spread.T - error.T @ error
+            covariance += tiled.add_gram(tiled.gram(spread), error.T, -1)
             kept = project_out(white[:, 0], offsets)
             solved = linalg.solve_triangular(root, kept, lower=True, trans="T")
         # What the estimator misses of the multipoles was put back in proportion to their fit.

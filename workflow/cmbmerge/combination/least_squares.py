@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from cmbmerge.arrays import AnyMatrix, Matrix, Vector
 from cmbmerge.combination.gauge import fix_gauge, multipole_basis
 from cmbmerge.combination.problem import Problem
+from cmbmerge.linalg import tiled
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.dataset import SkyMap
 from cmbmerge.model.noise import WhiteNoise
@@ -49,11 +50,10 @@ def least_squares(problem: Problem) -> SkyMap:
             product = (white.design.T @ white.design).tocoo()
             fisher[product.coords] += product.data
         else:
-            linalg.blas.dsyrk(1, white.design, 1, fisher, trans=1, lower=1, overwrite_c=True)
+            tiled.add_gram(fisher, white.design.T)
         scale += _column_squares(white.design)
         if white.offsets.size:
-            lost = white.design.T @ white.offsets
-            linalg.blas.dsyrk(-1, lost, 1, fisher, lower=1, overwrite_c=True)
+            tiled.add_gram(fisher, white.design.T @ white.offsets, -1)
         data = project_out(white.data, white.offsets)
         right += white.design.T @ data
         chi2, dof = chi2 + data @ data, dof + data.size - white.offsets.shape[1]
@@ -141,7 +141,7 @@ def _column_squares(design: AnyMatrix) -> Vector:
 
 
 def _invert(fisher: Matrix, squares: Vector, known_null: Matrix) -> tuple[Matrix, Matrix]:
-    """A generalized inverse of the matrix whose lower triangle is `fisher`, and its null modes.
+    """A generalized inverse of `fisher`, in its place, and its null modes.
 
     Those exclude `known_null`. `squares`, the diagonal before offsets took anything from it,
     is the scale against which a mode counts as unmeasured.
@@ -150,33 +150,20 @@ def _invert(fisher: Matrix, squares: Vector, known_null: Matrix) -> tuple[Matrix
     fisher *= scale
     fisher *= scale[:, None]
     if known_null.size:
-        filling = orthonormal(known_null / scale[:, None])
-        linalg.blas.dsyrk(1, filling, 1, fisher, lower=1, overwrite_c=True)
-    factor, order, rank, _ = linalg.lapack.dpstrf(fisher, 1e-10, True, overwrite_a=True)
-    size, back = len(scale), np.argsort(order)
-    null = np.zeros((size, size - rank))
+        tiled.add_gram(fisher, orthonormal(known_null / scale[:, None]))
+    factor, order = tiled.pivoted_cholesky(fisher, 1e-10)
+    (size, rank), back = factor.shape, np.argsort(order)
+    null = np.eye(size, size - rank, -rank)
     if rank < size:
-        null[rank:] = np.eye(size - rank)
         null[:rank] = -linalg.solve_triangular(
-            factor[:rank, :rank], factor[rank:, :rank].T, lower=True, trans="T"
+            factor[:rank], factor[rank:].T, lower=True, trans="T"
         )
-        factor[rank:] = 0
-        factor[range(rank, size), range(rank, size)] = 1
-    inverse = linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
-    inverse[rank:] = 0
-    _mirror(inverse)
-    inverse = inverse.T.take(back, axis=0).take(back, axis=1)
-    inverse *= scale
-    inverse *= scale[:, None]
-    return inverse, null[back] * scale[:, None]
-
-
-def _mirror(matrix: Matrix, step: int = 256) -> None:
-    """Copy the lower triangle to the upper."""
-    for start in range(0, len(matrix), step):
-        here, below = slice(start, start + step), slice(start + step, None)
-        matrix[here, here] = np.tril(matrix[here, here]) + np.tril(matrix[here, here], -1).T
-        matrix[here, below] = matrix[below, here].T
+    fisher[:] = 0
+    if rank:
+        fisher.T[np.ix_(order[:rank], order[:rank])] = tiled.inverse_from(factor[:rank])
+    fisher *= scale
+    fisher *= scale[:, None]
+    return fisher.T, null[back] * scale[:, None]
 
 
 def _weighted_residual(problem: Problem, white: _Whitened, values: Vector) -> Vector:

@@ -12,6 +12,7 @@ from cmbmerge.combination.footprint import is_direct, resolves, target_response
 from cmbmerge.combination.gauge import removed_multipoles
 from cmbmerge.combination.settings import Settings
 from cmbmerge.errors import InputError
+from cmbmerge.linalg import tiled
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.dataset import DataSet
 from cmbmerge.model.foregrounds import band_spectrum
@@ -144,6 +145,7 @@ class Problem:
         if self.target.size > max(size.numbers for size in sizes):
             sizes[0] = planning.size_of(self.target)
         if self.solver == "dense":
+            tiled.require_size(max(size.numbers for size in sizes), what)
             planning.require_memory(planning.dense_bytes(sizes), what, "dense")
         else:
             needed = planning.matrix_free_bytes(sizes, len(self.cl) - 1)

@@ -15,6 +15,7 @@ from cmbmerge.consistency.options import Options
 from cmbmerge.consistency.pair import Pair, diagonal_cross, equal_responses, less_informative
 from cmbmerge.consistency.simulated import SimulatedModel, default_simulations
 from cmbmerge.errors import InputError
+from cmbmerge.linalg import tiled
 from cmbmerge.model.channel import Channel, Correlation
 from cmbmerge.model.noise import DenseNoise, WhiteNoise
 from cmbmerge.solvers import planning
@@ -65,6 +66,8 @@ class Plan:
         """The difference, after a check that it fits in memory."""
         names = " and ".join(channel.name for channel in self.channels)
         planning.require_memory(self.memory_bytes(len(cl) - 1), f"Testing {names}", self.solver)
+        if self.engine == "dense":
+            tiled.require_size(max(c.size for c in self.channels), f"Testing {names}")
         alone, options = self.method is None, self.options
         if self.engine == "harmonic":
             return HarmonicDifference(self.pair, cl, alone=alone)

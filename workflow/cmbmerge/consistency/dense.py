@@ -15,6 +15,7 @@ from cmbmerge.consistency.null import Buster, Null
 from cmbmerge.consistency.pencil import added, times
 from cmbmerge.consistency.results import Json, NullTest, Significance
 from cmbmerge.consistency.templates import within
+from cmbmerge.linalg import tiled
 from cmbmerge.model.dataset import SkyMap
 from cmbmerge.model.response import signal_covariance
 
@@ -78,7 +79,7 @@ class DenseModel:
             half = Null(total, np.zeros((len(total), 0)), consume=True).whiten(
                 np.diag(shared) if shared.ndim == 1 else shared
             )
-            noise = added(pencil.vv, -half.T @ half)
+            noise = added(pencil.vv, -tiled.gram(half.T))
         total = added(self.contrast.signal, noise)
         total[np.diag_indices_from(total)] += 1e-8 * np.diagonal(total).mean()
         return Null(total, pencil.offsets, consume=True)

@@ -10,14 +10,15 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from cmbmerge.arrays import AnyMatrix, Matrix, Vector
 from cmbmerge.consistency.difference import NothingToTestError
-from cmbmerge.consistency.null import Null
+from cmbmerge.consistency.null import Null, root_of
 from cmbmerge.consistency.pair import Pair, diagonal_cross
 from cmbmerge.consistency.pencil import Pencil, added, diagonal_of, times
 from cmbmerge.consistency.results import Json
+from cmbmerge.linalg import tiled
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.noise import WhiteNoise
 from cmbmerge.model.response import signal_covariance
@@ -149,7 +150,7 @@ def _predicted(pair: Pair, cl: Vector, noise_weight: float) -> Contrast:
     total[np.diag_indices_from(total)] += floor + (noise_weight * noise if noise.ndim == 1 else 0)
     null = Null(total, second.offset_columns(), consume=True)
     half, signal = null.whiten(_signal(first, second, cl).T), _signal(first, first, cl)
-    error, weights = signal - half.T @ half, null.whiten_adjoint(half).T
+    error, weights = tiled.add_gram(signal.copy(), half.T, -1), null.whiten_adjoint(half).T
     is_optimal, shared = noise_weight == 1, np.zeros(first.size)
     if not is_optimal:
         shared = (1 - noise_weight) * weights @ times(noise, weights.T)
@@ -220,8 +221,8 @@ def eigenmodes(pair: Pair, cl: Vector, lambda_min: float, lambda_max: float) -> 
         )
     b3, b4 = modes[: one.size], -modes[one.size :]
     pencil = Pencil(
-        uu=b3.T @ b3,
-        vv=added(b4.T @ b4, np.maximum(leak, 0)),
+        uu=tiled.gram(b3.T),
+        vv=added(tiled.gram(b4.T), np.maximum(leak, 0)),
         uv=None if cross is None else b3.T @ cross @ b4,
         offsets=np.zeros((leak.size, 0)),
     )
@@ -256,8 +257,7 @@ def _signal_modes(channel: Channel, signal: Matrix, lambda_min: float) -> tuple[
 def _eigen(
     signal: Matrix, wanted: Callable[[Vector], Vector], noise: Matrix | None = None
 ) -> tuple[Vector, Matrix]:
-    driver = "evd" if noise is None else "gvd"
-    values, vectors = linalg.eigh(signal.T, noise, overwrite_a=True, driver=driver)
+    values, vectors = tiled.eigh(signal, None if noise is None else root_of(noise, consume=True))
     return values[wanted(values)], vectors[:, wanted(values)]
 
 

@@ -13,6 +13,7 @@ from cmbmerge.consistency.difference import NothingToTestError, fault_amplitude,
 from cmbmerge.consistency.results import NullTest, Significance
 from cmbmerge.consistency.tails import Mixture, standardized
 from cmbmerge.errors import InputError
+from cmbmerge.linalg import tiled
 from cmbmerge.model.noise import WhiteNoise, check_covariance
 from cmbmerge.model.offsets import orthonormal, project_out
 
@@ -59,7 +60,7 @@ class Null:
     """
 
     def __init__(self, covariance: Matrix, offsets: Matrix, *, consume: bool = False) -> None:
-        self._root = _root(covariance, consume)
+        self._root = root_of(covariance, consume=consume)
         self._basis = orthonormal(self._divided(offsets, "N"))
         self.dof = len(covariance) - self._basis.shape[1]
         if self.dof <= 0:
@@ -93,7 +94,7 @@ class Null:
             white = covariance / self._root
             white /= self._root[:, None]
         else:
-            white = _mirrored(linalg.lapack.dsygst(covariance.T, self._root, lower=True)[0])
+            white = tiled.whitened(covariance, self._root)
         basis, before = self._basis, np.trace(white)
         if basis.shape[1]:
             side = white @ basis
@@ -102,12 +103,13 @@ class Null:
         return white if np.trace(white) > BLIND * before else np.zeros_like(white)
 
 
-def _root(covariance: Matrix, consume: bool) -> Matrix:
+def root_of(covariance: Matrix, *, consume: bool) -> Matrix:
+    """The Cholesky factor of a difference's covariance, or the root of its diagonal."""
     if covariance.ndim == 1:
-        root, failed = np.sqrt(np.abs(covariance)), covariance.min() <= 0
+        root = np.sqrt(covariance) if covariance.min() > 0 else None
     else:
-        root, failed = linalg.lapack.dpotrf(covariance.T, lower=True, overwrite_a=consume)
-    if failed:
+        root = tiled.cholesky(covariance, overwrite=consume)
+    if root is None:
         raise indefinite()
     return root
 
@@ -117,13 +119,6 @@ def indefinite() -> InputError:
         "The noise of the difference is not positive definite. Check that the noise correlation "
         "between the two channels is less than complete."
     )
-
-
-def _mirrored(lower: Matrix) -> Matrix:
-    """The symmetric matrix with this lower triangle, in place."""
-    for row in range(len(lower) - 1):
-        lower[row, row + 1 :] = lower[row + 1 :, row]
-    return lower.T
 
 
 class Buster:

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
 from cmbmerge.arrays import Matrix, Vector
-from cmbmerge.consistency.null import Buster, Null
+from cmbmerge.consistency.null import Buster, Null, root_of
 from cmbmerge.consistency.tails import standardized
 from cmbmerge.consistency.weighting import Columns, Weighting, projected_moments
+from cmbmerge.linalg import tiled
 
 _BATCH = 512  # columns that the template multiplies at once
 
@@ -57,8 +57,7 @@ class Pencil:
         ratio = diagonal_of(self.uu).sum() / max(diagonal_of(self.vv).sum(), 1e-300)
         balance = min(ratio, 1.0)  # so that rounding in vv does not swamp a small uu
         vv = np.diag(self.vv) if self.vv.ndim == 1 else self.vv
-        total = added(self.uu, balance * vv)
-        values, basis = linalg.eigh(vv.T, total.T, overwrite_b=True, check_finite=False)
+        values, basis = tiled.eigh(vv, root_of(added(self.uu, balance * vv), consume=True))
         values = np.maximum(values, 0)
         rotated = Pencil(
             uu=np.maximum(1 - balance * values, 1e-12), vv=values, offsets=basis.T @ self.offsets

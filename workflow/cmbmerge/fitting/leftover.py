@@ -20,6 +20,7 @@ from cmbmerge.combination.problem import Problem
 from cmbmerge.combination.scales import UniformModel, error_spectrum
 from cmbmerge.errors import InputError
 from cmbmerge.fitting.probes import Probes, Zones, probe
+from cmbmerge.linalg import tiled
 from cmbmerge.model import harmonics
 from cmbmerge.model.dataset import DataSet, SkyMap
 from cmbmerge.model.foregrounds import squared_profiles
@@ -101,7 +102,7 @@ def with_leftover(dataset: DataSet, leftover: SkyMap | None) -> DataSet:
     sky = replace(
         sky,
         sigma=np.sqrt(sky.sigma**2 + added),
-        covariance=None if sky.covariance is None else sky.covariance + modes @ modes.T,
+        covariance=None if sky.covariance is None else sky.covariance + tiled.gram(modes),
         details=sky.details | {"leftover_uk": float(np.sqrt(added.mean()))},
     )
     return replace(dataset, map=sky)

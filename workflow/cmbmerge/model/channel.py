@@ -7,10 +7,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from cmbmerge.arrays import AnyMatrix, Index, Mask, Matrix, Vector
 from cmbmerge.errors import InputError, TooLargeError
+from cmbmerge.linalg import tiled
 from cmbmerge.model.noise import Noise, WhiteNoise
 from cmbmerge.model.offsets import Offsets
 from cmbmerge.model.pixels import Pixels, common_rows
@@ -133,5 +134,5 @@ def _square_root(noise: Noise) -> AnyMatrix:
             f"A correlation `coefficient` joins noise that is not white only up to "
             f"{_LARGEST_ROOT:,} data per channel. Use white noise, or fewer pixels (`cuts`)."
         )
-    values, vectors = linalg.eigh(noise.dense())
+    values, vectors = tiled.eigh(noise.dense())
     return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T

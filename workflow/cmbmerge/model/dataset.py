@@ -11,6 +11,7 @@ import numpy as np
 
 from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.errors import InputError
+from cmbmerge.linalg import tiled
 from cmbmerge.model import harmonics
 from cmbmerge.model.channel import Channel, Correlation, paired_rows
 from cmbmerge.model.foregrounds import Foreground
@@ -88,7 +89,7 @@ def _map_noise(sky: SkyMap, sigma: Vector, offsets: Offsets) -> Noise:
     if sky.covariance is not None:
         # Modes that are projected out may have any variance; some makes the matrix definite.
         basis = orthonormal(offsets.columns(sky.response))
-        covariance = sky.covariance + np.mean(sigma**2) * basis @ basis.T
+        covariance = tiled.add_gram(sky.covariance.copy(), basis, np.mean(sigma**2))
         covariance[np.diag_indices_from(covariance)] += 1e-6 * sigma**2
         return DenseNoise(covariance)
     if sky.unmeasured_variance is not None:

@@ -12,6 +12,7 @@ from scipy import linalg
 
 from cmbmerge.arrays import Index, Mask, Matrix, Vector
 from cmbmerge.errors import InputError
+from cmbmerge.linalg import tiled
 from cmbmerge.model import harmonics, transforms
 from cmbmerge.model.pixels import Pixels
 
@@ -38,8 +39,8 @@ class Noise(ABC):
 
     def solver(self) -> Callable[[Vector], Vector]:
         """A function that gives N^-1 v."""
-        factor = linalg.cho_factor(self.dense())
-        return lambda vector: linalg.cho_solve(factor, vector)
+        root = _root(self.dense())
+        return lambda vector: linalg.cho_solve((root, True), vector)
 
     @abstractmethod
     def diagonal(self) -> Vector:
@@ -113,7 +114,7 @@ class DenseNoise(Noise):
 
     @cached_property
     def _root(self) -> Matrix:
-        return linalg.cholesky(self.covariance, lower=True)
+        return _root(self.covariance)
 
     def diagonal(self) -> Vector:
         return np.diagonal(self.covariance)
@@ -186,6 +187,13 @@ class SpectralNoise(Noise):
         return replace(self, depth=self.depth * factor)
 
 
+def _root(covariance: Matrix) -> Matrix:
+    root = tiled.cholesky(covariance)
+    if root is None:
+        raise InputError("A noise covariance is not positive definite. Give every mode a variance.")
+    return root
+
+
 def check_covariance(covariance: Matrix, name: str) -> None:
     """Refuse a matrix that is not square, finite, symmetric and positive definite."""
     if covariance.ndim != 2 or covariance.shape[0] != covariance.shape[1]:
@@ -205,8 +213,8 @@ def check_covariance(covariance: Matrix, name: str) -> None:
             f"{name} is not symmetric: ({i}, {j}) is {covariance[i, j]:g} and ({j}, {i}) is "
             f"{covariance[j, i]:g}. Store the whole covariance, not a triangle or a factor of it."
         )
-    root, failed = linalg.lapack.dpotrf(unit, lower=True)
-    if failed or np.diagonal(root).min() < 1e-6:
+    root = tiled.cholesky(unit)
+    if root is None or np.diagonal(root).min() < 1e-6:
         values = linalg.eigvalsh(unit)
         raise InputError(
             f"{name} is not positive definite: {max(1, np.sum(values < 1e-12))} eigenvalues of its "

@@ -8,10 +8,11 @@ from functools import cached_property
 from itertools import combinations, combinations_with_replacement, pairwise
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from cmbmerge.arrays import Alm, AnyMatrix, Matrix, Vector
 from cmbmerge.errors import InputError
+from cmbmerge.linalg import tiled
 from cmbmerge.model import harmonics, transforms
 from cmbmerge.model.channel import Channel, Correlation, cross_noise
 from cmbmerge.model.foregrounds import Foreground, Profile
@@ -157,6 +158,7 @@ class Covariance:
 
         `cmb` may also say for each channel whether the CMB is counted in it.
         """
+        tiled.require_size(self.size)
         matrix = np.zeros((self.size, self.size), order="F")
         terms = self.terms(cmb=cmb)
         for a, b in combinations_with_replacement(range(len(self.channels)), 2):
@@ -230,8 +232,8 @@ class Covariance:
 
     def factor(self, matrix: Matrix) -> Matrix:
         """The lower Cholesky factor of a covariance of these channels, in place."""
-        root, failed = linalg.lapack.dpotrf(matrix, lower=True, overwrite_a=True)
-        if failed:
+        root = tiled.cholesky(matrix, overwrite=True)
+        if root is None:
             names = ", ".join(channel.name for channel in self.channels)
             raise InputError(
                 f"The joint covariance of {names} is not positive definite. Check "

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import linalg
 
 from cmbmerge.arrays import Matrix, Vector
+from cmbmerge.linalg import tiled
 from cmbmerge.model.response import Response, signal_covariance
 
 _NEGLIGIBLE = 1e-7  # of the sky's variance; a mode of the map with less is taken as empty
@@ -40,8 +41,8 @@ class Prediction:
 
     def subtract_from(self, covariance: Matrix) -> None:
         """Turn S_yy, or a sum that holds it, into the same with the rest, in place."""
-        covariance -= (self.explained @ self.explained.T).T
-        covariance += (self.unknown @ self.unknown.T).T
+        tiled.add_gram(covariance, self.explained, -1)
+        tiled.add_gram(covariance, self.unknown)
 
     def design(self) -> Matrix:
         """The response to u. It takes the place of `explained`, so `subtract_from` comes first."""
@@ -101,8 +102,8 @@ def _regular_root(target: Response, cl: Vector) -> Matrix:
         covariance = signal_covariance(target, target, cl).T
         variance = covariance.diagonal().max()
         covariance[np.diag_indices_from(covariance)] += floor * variance
-        root, failed = linalg.lapack.dpotrf(covariance, lower=True, overwrite_a=True)
-        if not failed and (floor or _least_variance(root) > _NEGLIGIBLE * variance):
+        root = tiled.cholesky(covariance, overwrite=True)
+        if root is not None and (floor or _least_variance(root) > _NEGLIGIBLE * variance):
             return root
     raise linalg.LinAlgError("the signal covariance is not positive semi-definite")
 
@@ -118,5 +119,5 @@ def _least_variance(root: Matrix) -> float:
 def _pivoted_root(covariance: Matrix) -> tuple[Matrix, Vector]:
     """L of least width with L L' = S, and the rows of L that form a triangle."""
     floor = _NEGLIGIBLE * covariance.diagonal().max()
-    factor, order, rank, _ = linalg.lapack.dpstrf(covariance.T, floor, True, overwrite_a=True)
-    return np.tril(factor[:, :rank])[np.argsort(order)], order[:rank] - 1
+    root, order = tiled.pivoted_cholesky(covariance.T, floor)
+    return root[np.argsort(order)], order[: root.shape[1]]
