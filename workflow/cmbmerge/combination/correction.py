@@ -19,13 +19,12 @@ from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.combination.first_guess import contrasts, first_guess
 from cmbmerge.combination.gauge import fix_gauge
 from cmbmerge.combination.local_weights import LocalWeights, local_weights
-from cmbmerge.combination.low_modes import LowModes
 from cmbmerge.combination.problem import Problem
 from cmbmerge.linalg import tiled
 from cmbmerge.model.dataset import SkyMap
 from cmbmerge.model.offsets import project_out
 from cmbmerge.model.response import signal_covariance
-from cmbmerge.solvers.patterns import SKY
+from cmbmerge.solvers.low_modes import LowModes, on_map
 
 
 @dataclass(frozen=True)
@@ -46,15 +45,13 @@ class Correction:
         self.problem, self.covariance = problem, problem.covariance
         self.guess = first_guess(problem)
         self.contrasts = contrasts(problem, self.guess)
-        self.low = LowModes(problem)
-        offsets, count = self.low.offsets, self.low.offsets.shape[1]
-        # Contrasts that the sky's monopole or dipole can leak into are given up with the offsets'.
-        # One pass keeps them, for it has no solve to stand in for them.
-        both = offsets if self.takes_one_pass else np.hstack([offsets, self.low.sky])
-        self.basis, factor = self.contrasts.image_of(self.low.patterns, both)
+        self.low = LowModes(problem.channels)
+        self.contrasts.blind_to(self.low)
+        offsets = self.low.offsets
+        self.basis, factor = self.contrasts.image_of(self.low.patterns, offsets)
         # The offsets that give each column of the basis; those that z misses are unmeasured.
-        left, strength, right = np.linalg.svd(factor[:, :count])
-        rank = np.count_nonzero(factor[:, :count].any(axis=1))
+        left, strength, right = np.linalg.svd(factor)
+        rank = len(factor)
         self._amplitudes = offsets @ right[:rank].T / strength[:rank] @ left[:, :rank].T
         self.null_modes = self._guess_of(offsets @ right[rank:].T)
 
@@ -93,8 +90,11 @@ class Correction:
         """The map and v, given Cov(z)^-1 z or any approximation to it."""
         weighted = self.contrasts.adjoint(solved) if solved.any() else np.zeros(data.size)
         rest, residual = self.unexplained(data, weighted)
+        multipoles = self.low.fit(rest)
+        rest -= self.low.in_data(multipoles)
         sky = self.guess.apply(rest)
         del rest
+        sky += on_map(multipoles, self.problem.target)
         if self.weights is not None:
             sky += self.weights.for_cmb(residual)
         del residual
@@ -111,10 +111,10 @@ class Correction:
         watch: Callable[[Vector], None] | None = None,
     ) -> Corrected:
         """The estimate from stacked `data`, which is changed, by conjugate gradients."""
-        multipoles = self.low.remove(data)
+        multipoles, target = self.low.remove(data), self.problem.target
         if self.takes_one_pass:
             values, weighted = self.map_of(data, np.zeros(self.contrasts.size))
-            return Corrected(values + self.low.on_map(multipoles), weighted, None, 0, None)
+            return Corrected(values + on_map(multipoles, target), weighted, None, 0, None)
         z = self.contrasts.apply(data)
         limit = self.problem.settings.max_iterations
         solution = self.contrasts.solve(
@@ -123,7 +123,7 @@ class Correction:
         chi2 = float(project_out(z, self.basis) @ solution.values)
         del z
         values, weighted = self.map_of(data, solution.values)
-        values += self.low.on_map(multipoles)
+        values += on_map(multipoles, target)
         return Corrected(values, weighted, chi2, solution.iterations, solution.residual)
 
     def iterative(self) -> SkyMap:
@@ -138,40 +138,38 @@ class Correction:
 
     def dense(self) -> SkyMap:
         """The map of the real data with its covariance, by a Cholesky factorization."""
-        problem, guess, contrast, low = self.problem, self.guess, self.contrasts, self.low
+        problem, contrast = self.problem, self.contrasts
         target, data, total = problem.target, self.covariance.data(), self.covariance.dense()
-        multipoles, fit = low.remove(data), low.fit_matrix()
-        # The estimator is applied to the data, to the sky's multipoles, and to Cov(y, their fit).
-        sky = np.column_stack([low.patterns.apply(c) for c in np.eye(low.patterns.width)[SKY]])
-        inputs = np.column_stack([data, sky, total @ fit.T])
+        multipoles = self.low.remove(data)
         root = contrast.times(contrast.times(total).T)
         cross = np.vstack(
             [signal_covariance(c.response, target, problem.cl) for c in problem.channels]
         )
-        error = guess.times(total).T - cross  # Cov(y, B y - x)
+        error = self._guess_times(total).T - cross  # Cov(y, B y - x)
         del total
-        covariance = guess.times(error) - guess.times(cross).T
+        covariance = self._guess_times(error) - self._guess_times(cross).T
         covariance += signal_covariance(target, target, problem.cl)
-        maps, solved, z = guess.times(inputs), np.zeros(0), contrast.times(inputs)
+        values = self._guess_times(data[:, None])[:, 0] + on_map(multipoles, target)
+        solved, z = np.zeros(0), contrast.times(data[:, None])[:, 0]
         if z.size:
             root = self.covariance.factor(root)
             stacked = np.column_stack([z, self.basis, contrast.times(error)])
             stacked = linalg.solve_triangular(root, stacked, lower=True, overwrite_b=True)
-            white, offsets, error = np.split(
-                stacked, np.cumsum([z.shape[1], self.basis.shape[1]]), 1
-            )
-            offsets, triangle = np.linalg.qr(offsets)
+            offsets, error = np.split(stacked[:, 1:], [self.basis.shape[1]], 1)
+            white, (offsets, triangle) = stacked[:, 0], np.linalg.qr(offsets)
             spread = self._guess_of(self._amplitudes) @ np.linalg.inv(triangle) - error.T @ offsets
-            maps -= error.T @ white + spread @ (offsets.T @ white)
+            values -= error.T @ white + spread @ (offsets.T @ white)
             covariance += tiled.add_gram(tiled.gram(spread), error.T, -1)
-            kept = project_out(white[:, 0], offsets)
+            kept = project_out(white, offsets)
             solved = linalg.solve_triangular(root, kept, lower=True, trans="T")
-        # What the estimator misses of the multipoles was put back in proportion to their fit.
-        missed, shared = target.low_multipoles() - maps[:, 1:5], maps[:, 5:] - (fit @ cross).T
-        covariance += missed @ (2 * shared.T + fit @ inputs[:, 5:] @ missed.T)
         covariance = (covariance + covariance.T) / 2
-        values = maps[:, 0] + low.on_map(multipoles)
-        return self._finish(values, covariance, contrast.adjoint(solved), float(z[:, 0] @ solved))
+        return self._finish(values, covariance, contrast.adjoint(solved), float(z @ solved))
+
+    def _guess_times(self, matrix: Matrix) -> Matrix:
+        """B times a matrix, with the sky's monopole and dipole carried exactly."""
+        patterns, fit = self.low.matrices
+        missed = self.problem.target.low_multipoles() - self.guess.times(patterns)
+        return self.guess.times(matrix) + missed @ (fit @ matrix)
 
     def _finish(
         self, values: Vector, covariance: Matrix | None, weighted: Vector, chi2: float | None

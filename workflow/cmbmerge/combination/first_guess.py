@@ -9,11 +9,13 @@ import numpy as np
 from cmbmerge.arrays import Mask, Vector
 from cmbmerge.combination.footprint import MOST_DECONVOLUTION, covered, resolves
 from cmbmerge.combination.problem import Problem
+from cmbmerge.combination.rims import with_rims
 from cmbmerge.errors import InputError
 from cmbmerge.model.beams import same_table
+from cmbmerge.model.channel import by_sharpness
 from cmbmerge.model.response import Response
 from cmbmerge.solvers.blocks import Block
-from cmbmerge.solvers.contrasts import Contrasts, by_sharpness
+from cmbmerge.solvers.contrasts import Contrasts
 from cmbmerge.solvers.covariance import Covariance
 from cmbmerge.solvers.links import Explicit, Link, Linked
 from cmbmerge.solvers.prediction import predict
@@ -64,7 +66,13 @@ def _carry(problem: Problem, c: int, mine: Mask) -> list[Link]:
         plain = (replace(r, transfer=None).window(covariance.lmax) for r in (part, response))
         return [link(c, window_ratio(*plain))]
     # The channel has lost scales that the map must have: another supplies just what is missing.
-    donor = _donor(problem, c, part)
+    donor = _donor(problem, part)
+    if donor is None:
+        raise InputError(
+            f"{problem.channels[c].name} has a transfer function, and no other map covers it that "
+            "could restore the scales it lost. Add one, cut it to where there is one, or use "
+            "`solver: dense`."
+        )
     transfer = response.transfer_values(covariance.lmax)
     peak = np.abs(transfer).max()
     missing = 1 - transfer / peak
@@ -79,26 +87,22 @@ def _carry(problem: Problem, c: int, mine: Mask) -> list[Link]:
     ]
 
 
-def _donor(problem: Problem, c: int, part: Response) -> int:
+def _donor(problem: Problem, part: Response) -> int | None:
     """The sharpest map that has the target's transfer function and covers most of `part`."""
     sample = replace(part, pixels=part.pixels.sample())
     for donor in by_sharpness(problem.channels):
         response = problem.channels[donor].response
-        suits = response.is_map and same_table(response.transfer, part.transfer)
+        suits = response.is_map and same_table(response.transfer, problem.target.transfer)
         if suits and sample.within(response.pixels).mean() > 0.5:
             return donor
-    raise InputError(
-        f"{problem.channels[c].name} has a transfer function, and no other map covers it that "
-        "could restore the scales it lost. Add one, cut it to where there is one, or use "
-        "`solver: dense`."
-    )
+    return None
 
 
 def contrasts(problem: Problem, guess: Linked) -> Contrasts:
     """Z. With `edges: predict`, channels that are not direct are compared with M B y."""
     covariance = problem.covariance
     if problem.edges == "local" or all(problem.direct):
-        return Contrasts.between(covariance)
+        return with_rims(Contrasts.between(covariance), _donors(problem))
     among = [c for c, own in enumerate(problem.direct) if own]
     base = Contrasts.between(covariance, among)
     blocks, links, start = list(base.blocks), list(base.links), base.size
@@ -120,8 +124,20 @@ def contrasts(problem: Problem, guess: Linked) -> Contrasts:
                 start = here.stop
     # Beyond the map, predictions cancel sky that a block knows nothing of. Only with foregrounds
     # do the neighbours still make the better preconditioner.
-    beyond = any(np.count_nonzero(block.weights.any(axis=0)) == 1 for block in blocks)
+    beyond = any(block.is_raw for block in blocks)
     return Contrasts(covariance, blocks, links, local=bool(covariance.foregrounds) or not beyond)
+
+
+def _donors(problem: Problem) -> list[tuple[int, int]]:
+    """Each filtered channel that the map is made from, and the one that restores its scales."""
+    target, found = problem.target, []
+    for c, channel in enumerate(problem.channels):
+        response = channel.response
+        if not same_table(response.transfer, target.transfer) and resolves(response, target):
+            donor = _donor(problem, response)
+            if donor is not None and not by_sharpness([channel, problem.channels[donor]])[0]:
+                found.append((c, donor))
+    return found
 
 
 def _block(covariance: Covariance, c: int, source: int | None, rows: Mask, here: slice) -> Block:

@@ -12,11 +12,10 @@ from cmbmerge.arrays import Index
 from cmbmerge.combination.settings import Target
 from cmbmerge.errors import InputError
 from cmbmerge.model.beams import Beam
-from cmbmerge.model.channel import Channel
-from cmbmerge.model.frames import ARCMIN
+from cmbmerge.model.channel import Channel, by_sharpness
+from cmbmerge.model.frames import ARCMIN, tangents
 from cmbmerge.model.pixels import HealpixPixels, Pixels, union
 from cmbmerge.model.response import Response
-from cmbmerge.solvers.contrasts import by_sharpness
 from cmbmerge.solvers.resampling import window_ratio
 
 log = logging.getLogger(__name__)
@@ -128,9 +127,7 @@ def _cells_at(grid: Pixels, source: Pixels) -> Index:
 def _near(grid: Pixels, source: Pixels) -> Pixels:
     """The cells of a large grid in and around a small footprint, without visiting the others."""
     centres = source.vectors()
-    first = np.cross(centres, [0.48, 0.6, 0.64])
-    first /= np.linalg.norm(first, axis=1)[:, None]
-    second, side = np.cross(centres, first), np.sqrt(source.area)
+    (first, second), side = tangents(centres), np.sqrt(source.area)
     steps = np.arange(-1.2 * side, 1.2 * side, 0.4 * np.sqrt(grid.area))
     found = [
         np.unique([grid.cells_at(centres + x * first + y * second) for y in steps]) for x in steps

@@ -47,9 +47,7 @@ def local_weights(problem: Problem, guess: Linked, blocks: Sequence[Block]) -> L
     used = [
         block
         for block in blocks
-        if block.response.is_map
-        and covers(block.response.pixels)
-        and np.count_nonzero(block.weights.any(axis=0)) == 2
+        if block.response.is_map and covers(block.response.pixels) and not block.is_raw
     ]
     if not used or not covers(channels[source].pixels):
         return None

@@ -145,8 +145,8 @@ class Problem:
         if self.target.size > max(size.numbers for size in sizes):
             sizes[0] = planning.size_of(self.target)
         if self.solver == "dense":
-            tiled.require_size(max(size.numbers for size in sizes), what)
             planning.require_memory(planning.dense_bytes(sizes), what, "dense")
+            tiled.require_size(max(size.numbers for size in sizes), what)
         else:
             needed = planning.matrix_free_bytes(sizes, len(self.cl) - 1)
             planning.require_memory(needed, what, "matrix_free")

@@ -16,10 +16,9 @@ from cmbmerge.consistency.pair import Pair, diagonal_cross, equal_responses, les
 from cmbmerge.consistency.simulated import SimulatedModel, default_simulations
 from cmbmerge.errors import InputError
 from cmbmerge.linalg import tiled
-from cmbmerge.model.channel import Channel, Correlation
+from cmbmerge.model.channel import Channel, Correlation, by_sharpness
 from cmbmerge.model.noise import DenseNoise, WhiteNoise
 from cmbmerge.solvers import planning
-from cmbmerge.solvers.contrasts import by_sharpness
 from cmbmerge.solvers.planning import Solver
 
 Engine: TypeAlias = Literal["dense", "harmonic", "simulated"]

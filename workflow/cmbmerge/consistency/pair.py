@@ -8,11 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, sparse
 
-from cmbmerge.arrays import AnyMatrix, Index, Mask, Matrix, Vector
+from cmbmerge.arrays import AnyMatrix, Index, Mask, Vector
 from cmbmerge.consistency.templates import Template
 from cmbmerge.model.channel import Channel, Correlation, cross_noise
 from cmbmerge.model.frames import ARCMIN
-from cmbmerge.model.pixels import HealpixPixels, Pixels, common_rows
+from cmbmerge.model.nearness import near
+from cmbmerge.model.pixels import common_rows
 from cmbmerge.model.response import Response, signal_covariance
 
 _OVERLAP = 0.5  # resolutions: a datum this near the other footprint sees its sky
@@ -98,31 +99,6 @@ def overlap(first: Response, second: Response, lmax: int) -> bool:
         return bool(near(small, large, _OVERLAP * resolution(first, second, lmax)).any())
     ways = [(small, large)] if small.grid == large.grid else [(small, large), (large, small)]
     return any((two.rows_at(block) >= 0).any() for one, two in ways for block in one.blocks())
-
-
-def near(pixels: Pixels, other: Pixels, radius: float) -> Mask:
-    """Which of `pixels` have their centre in `other`, or within about `radius` of one of its."""
-    from scipy.spatial import KDTree
-
-    if isinstance(other, HealpixPixels) and other.index is None:
-        return np.ones(pixels.size, bool)
-    found = other.rows_at(pixels) >= 0
-    if found.all():
-        return found
-    grid = HealpixPixels(nside=int(np.ceil(4 / radius)), frame="galactic")
-    tree = KDTree(_thinned(other, grid))
-    for rows in np.array_split(np.flatnonzero(~found), 1 + np.sum(~found) // 2**21):
-        vectors = pixels.take(rows).vectors()
-        found[rows] = np.isfinite(tree.query(vectors, distance_upper_bound=radius)[0])
-    return found
-
-
-def _thinned(pixels: Pixels, grid: HealpixPixels) -> Matrix:
-    """The centres of `pixels`; if they are many, just one for each cell of `grid`."""
-    if pixels.size <= 100_000:
-        return pixels.vectors()
-    parts = (block.vectors() for block in pixels.blocks())
-    return np.vstack([v[np.unique(grid.cells_at(v), return_index=True)[1]] for v in parts])
 
 
 def _rows_seeing(response: Response, wanted: Mask, share: float) -> Index:

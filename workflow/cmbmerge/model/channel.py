@@ -90,6 +90,17 @@ class Correlation:
     matrix: Matrix | None = None
 
 
+def by_sharpness(channels: Sequence[Channel]) -> list[int]:
+    """Maps before other data, and the sharpest first; among equals the largest, then deepest."""
+
+    def rank(c: int) -> tuple[bool, float, int, float, str]:
+        channel = channels[c]
+        response, noise = channel.response, float(channel.noise.diagonal().mean())
+        return not response.is_map, response.resolution_arcmin, -channel.size, noise, channel.name
+
+    return sorted(range(len(channels)), key=rank)
+
+
 def paired_rows(first: Channel, second: Channel) -> tuple[Index, Index]:
     """The rows of two channels that are the same pixel, or the same sample of one time stream."""
     a, b = first.response, second.response

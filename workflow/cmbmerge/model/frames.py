@@ -48,3 +48,10 @@ def to_angles(vectors: Matrix, frame: Frame) -> tuple[Vector, Vector]:
     """Longitude in [0, 360] and latitude, in degrees in `frame`, of Galactic unit vectors."""
     x, y, z = rotate(vectors, "galactic", frame).T
     return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
+
+
+def tangents(vectors: Matrix) -> tuple[Matrix, Matrix]:
+    """Two unit vectors at right angles to each of `vectors`, and to each other."""
+    first = np.cross(vectors, [0.48, 0.6, 0.64])  # any axis that no grid has a pixel on
+    first /= np.linalg.norm(first, axis=1)[:, None]
+    return first, np.cross(vectors, first)

@@ -27,6 +27,11 @@ class Block:
     weights: Matrix
     beyond: Vector
 
+    @property
+    def is_raw(self) -> bool:
+        """Whether the rows are one channel's data, with nothing subtracted."""
+        return np.count_nonzero(self.weights.any(axis=0)) == 1
+
 
 class BlockSpectra:
     """The weights of some blocks, (l, blocks, channels), as far in l as sky or noise reach."""

@@ -14,12 +14,13 @@ import numpy as np
 
 from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.errors import InputError
-from cmbmerge.model.channel import Channel
+from cmbmerge.model.channel import by_sharpness
 from cmbmerge.model.offsets import project_out
 from cmbmerge.solvers.blocks import Block
 from cmbmerge.solvers.conjugate_gradients import Solution, conjugate_gradients
 from cmbmerge.solvers.covariance import Covariance
 from cmbmerge.solvers.links import Link, Linked, Mixed
+from cmbmerge.solvers.low_modes import LowModes
 from cmbmerge.solvers.patterns import Patterns
 from cmbmerge.solvers.preconditioner import Preconditioner
 from cmbmerge.solvers.resampling import Resampler, window_ratio
@@ -27,21 +28,11 @@ from cmbmerge.solvers.resampling import Resampler, window_ratio
 _MOST_MODES, _MOST_ELEMENTS = 40, 10**8  # of offsets that the preconditioner is corrected for
 
 
-def by_sharpness(channels: Sequence[Channel]) -> list[int]:
-    """Maps before other data, and the sharpest first; among equals the largest, then deepest."""
-
-    def rank(c: int) -> tuple[bool, float, int, float, str]:
-        channel = channels[c]
-        response, noise = channel.response, float(channel.noise.diagonal().mean())
-        return not response.is_map, response.resolution_arcmin, -channel.size, noise, channel.name
-
-    return sorted(range(len(channels)), key=rank)
-
-
 class Contrasts(Linked):
     """Z, given as `links`; the stretches of z that belong to each channel are the `blocks`.
 
-    Z is `local` if each of its rows is much as its block describes it.
+    Z is `local` if each of its rows is much as its block describes it. Once it is `blind_to` the
+    sky's monopole and dipole, they cancel in it exactly.
     """
 
     def __init__(
@@ -55,6 +46,26 @@ class Contrasts(Linked):
         super().__init__(sum(block.response.size for block in blocks), covariance.size, links)
         self.covariance, self.blocks, self.local = covariance, tuple(blocks), local
         self._lost: tuple[Matrix, Matrix] | None = None
+        self._low: LowModes | None = None
+
+    def blind_to(self, low: LowModes) -> None:
+        """Become Z (1 - P F), unless the links alone cancel those multipoles."""
+        if self.image_of(low.patterns, low.sky)[0].size:
+            self._low = low
+
+    def apply(self, data: Vector) -> Vector:
+        return super().apply(data if self._low is None else self._low.less_sky(data))
+
+    def adjoint(self, values: Vector) -> Vector:
+        out = super().adjoint(values)
+        return out if self._low is None else self._low.less_sky_adjoint(out)
+
+    def times(self, matrix: Matrix) -> Matrix:
+        out = super().times(matrix)
+        if self._low is not None:
+            patterns, fit = self._low.matrices
+            out -= super().times(patterns) @ (fit @ matrix)
+        return out
 
     @classmethod
     def between(cls, covariance: Covariance, among: Sequence[int] | None = None) -> Contrasts:
@@ -102,7 +113,7 @@ class Contrasts(Linked):
 
     @cached_property
     def preconditioner(self) -> Preconditioner:
-        return Preconditioner(self.covariance, self.blocks, self.apply if self.local else None)
+        return Preconditioner(self.covariance, self.blocks, super().apply if self.local else None)
 
     def _lost_to(self, basis: Matrix) -> Matrix | None:
         """W, such that P - W W' is the preconditioner P with infinite variance along `basis`.

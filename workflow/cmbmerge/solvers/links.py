@@ -29,7 +29,7 @@ class Carrier(Protocol):
 class Explicit:
     """A carrier that is a matrix."""
 
-    values: Matrix
+    values: AnyMatrix
 
     def apply(self, values: Vector) -> Vector:
         return self.values @ values
@@ -37,7 +37,7 @@ class Explicit:
     def adjoint(self, values: Vector) -> Vector:
         return values @ self.values
 
-    def matrix(self) -> Matrix:
+    def matrix(self) -> AnyMatrix:
         return self.values
 
 

@@ -1,0 +1,92 @@
+"""The edge of a filtered map, whose lost scales another map restores.
+
+The kernel that restores them is wide, and near an edge it reaches sky that is not in the maps.
+The donor's data on both sides of the edge predict that sky. Their means in a few cells join the
+contrasts as further rows, which lowers both the error and the bias of the map there.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from cmbmerge.arrays import AnyMatrix, Index, Matrix, Vector
+from cmbmerge.model.frames import ARCMIN
+from cmbmerge.model.nearness import near, on_rim
+from cmbmerge.model.offsets import group_templates
+from cmbmerge.model.pixels import HealpixPixels
+from cmbmerge.model.response import Response
+from cmbmerge.solvers.contrasts import Contrasts
+from cmbmerge.solvers.links import Explicit, Link
+from cmbmerge.solvers.preconditioner import Preconditioner
+
+_CELLS = 96  # each costs one product with the covariance; more gain under 1% in the error
+_MOST_ELEMENTS = 10**8  # of the matrix that ties the cells to the contrasts
+
+
+def with_rims(base: Contrasts, donors: Sequence[tuple[int, int]]) -> Contrasts:
+    """`base` with the rims of these (filtered channel, donor), if they have any."""
+    covariance, links, start = base.covariance, [], base.size
+    for c, donor in donors:
+        filtered, other = (covariance.channels[i].response for i in (c, donor))
+        rows, means = _rim(filtered, other, min(_CELLS, _MOST_ELEMENTS // base.size) // len(donors))
+        if rows.size:
+            here = slice(start, start + means.shape[0])
+            links.append(Link(here, covariance.slices[donor].start + rows, Explicit(means)))
+            start = here.stop
+    return _Rimmed(base, links, start) if links else base
+
+
+def _rim(filtered: Response, donor: Response, cells: int) -> tuple[Index, AnyMatrix]:
+    """The donor's rows at the edge, and the matrix that averages them in at most `cells` cells."""
+    if cells < 24:  # two for each base pixel of HEALPix
+        return np.zeros(0, int), None
+    inside, side = donor.within(filtered.pixels), np.sqrt(donor.pixels.area)
+    rim = near(donor.pixels, filtered.pixels, donor.resolution_arcmin * ARCMIN)
+    rim[inside] = on_rim(donor.pixels.take(inside), (filtered.pixels, donor.pixels), side)
+    rows = np.flatnonzero(rim)
+    if rows.size == 0:
+        return rows, None
+    vectors, nside = donor.pixels.take(rows).vectors(), 1 / side
+    while True:
+        grid = HealpixPixels(nside=max(1, int(nside)), frame="galactic")
+        members = group_templates(2 * grid.cells_at(vectors) + inside[rows]).T
+        if members.shape[0] <= cells:
+            return rows, sparse.csr_array(members / members.sum(axis=1)[:, None])
+        nside *= 0.9
+
+
+class _Rimmed(Contrasts):
+    def __init__(self, base: Contrasts, links: Sequence[Link], size: int) -> None:
+        super().__init__(base.covariance, base.blocks, [*base.links, *links])
+        self._inner, self.size = base.size, size
+
+    @cached_property
+    def preconditioner(self) -> _Regressed:  # type: ignore[override]
+        units = np.eye(self.size - self._inner, self.size, self._inner)
+        columns = np.column_stack([self.apply_covariance(unit) for unit in units])
+        return _Regressed(self, columns, self.apply)
+
+
+class _Regressed:
+    """The inverse by blocks: exact for the cells, and approximate for what they leave of z."""
+
+    def __init__(
+        self, contrasts: Contrasts, columns: Matrix, contrast: Callable[[Vector], Vector]
+    ) -> None:
+        self._inner = len(columns) - columns.shape[1]
+        self._inverse = np.linalg.pinv(columns[self._inner :], 1e-10, hermitian=True)
+        self._slopes = columns[: self._inner] @ self._inverse
+        self._rest = Preconditioner(
+            contrasts.covariance, contrasts.blocks, lambda data: self._left(contrast(data))
+        )
+
+    def _left(self, z: Vector) -> Vector:
+        return z[: self._inner] - self._slopes @ z[self._inner :]
+
+    def apply(self, residual: Vector) -> Vector:
+        step = self._rest.apply(self._left(residual))
+        return np.concatenate([step, self._inverse @ residual[self._inner :] - step @ self._slopes])

@@ -1,0 +1,81 @@
+"""The sky's monopole and dipole, which have no prior and may be far larger than all else.
+
+Filters carry them only roughly near an edge. So they are fitted to all channels at once, beside
+the offsets, and only what is left is filtered. With P their patterns and F that fit, a filter
+acts on (1 - P F) y, which holds nothing of them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from cmbmerge.arrays import Matrix, Vector
+from cmbmerge.model import transforms
+from cmbmerge.model.channel import Channel, by_sharpness
+from cmbmerge.model.frames import rotate
+from cmbmerge.model.response import Response
+from cmbmerge.solvers.patterns import SKY, Patterns
+
+_SAME_PATTERN = 1e-7  # the share of a sky pattern's norm below which offsets are that pattern
+
+
+class LowModes:
+    """`sky` and `offsets` are bases, as amplitudes of `patterns`; no offset is simply sky."""
+
+    def __init__(self, channels: Sequence[Channel]) -> None:
+        self.patterns = Patterns(channels)
+        root, each = self.patterns.root, np.eye(self.patterns.width)[:, SKY]
+        self.sky, offsets = self.patterns.orthonormal(each), self.patterns.offsets()
+        if offsets.size and self.sky.size:
+            sky, own = root @ self.sky, root @ offsets
+            _, apart, turn = linalg.svd(own - sky @ (sky.T @ own), full_matrices=False)
+            offsets = offsets @ turn[apart > _SAME_PATTERN].T
+        # The sharpest map is filtered for every contrast, which costs transforms unless it is zero.
+        self.offsets = self.patterns.sparing(offsets, by_sharpness(channels)[0])
+        rest = each - self.offsets @ ((root @ self.offsets).T @ (root @ each))
+        both = np.hstack(
+            [self.patterns.orthonormal(rest, np.linalg.norm(root @ each, axis=0)), self.offsets]
+        )
+        self._fit = both @ both.T
+
+    def remove(self, data: Vector) -> Vector:
+        """Subtract the fit of sky multipoles and offsets in place, and give the multipoles."""
+        amplitudes = self._fit @ self.patterns.adjoint(data)
+        data -= self.patterns.apply(amplitudes)
+        return amplitudes[SKY]
+
+    def fit(self, data: Vector) -> Vector:
+        """F y: the amplitudes of 1, x, y and z."""
+        return self._fit[SKY] @ self.patterns.adjoint(data)
+
+    def in_data(self, multipoles: Vector) -> Vector:
+        """P c."""
+        return self.patterns.apply(np.pad(multipoles, (0, self.patterns.width - SKY.stop)))
+
+    def less_sky(self, data: Vector) -> Vector:
+        """(1 - P F) y."""
+        rest = self.in_data(-self.fit(data))
+        rest += data
+        return rest
+
+    def less_sky_adjoint(self, values: Vector) -> Vector:
+        """(1 - P F)' v, in place."""
+        values -= self.patterns.apply(self.patterns.adjoint(values)[SKY] @ self._fit[SKY])
+        return values
+
+    @cached_property
+    def matrices(self) -> tuple[Matrix, Matrix]:
+        """P and F."""
+        columns = np.column_stack([self.in_data(unit) for unit in np.eye(SKY.stop)])
+        return columns, np.array([self.patterns.apply(row) for row in self._fit[SKY]])
+
+
+def on_map(multipoles: Vector, response: Response) -> Vector:
+    """The map of a sky with these amplitudes of 1, x, y and z."""
+    pixels, window = response.pixels, response.window(2)
+    dipole = window[1] * rotate(multipoles[None, 1:], "galactic", pixels.frame)[0]
+    return transforms.low_field(np.r_[window[0] * multipoles[0], dipole], pixels)
