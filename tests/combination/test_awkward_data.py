@@ -64,10 +64,11 @@ def test_the_stated_covariance_is_that_of_the_weights_applied(case):
         datum[:] = 0
         columns.append(sky.values)
     weights, cl = np.transpose(columns), SKY["spectrum"]
-    cross = weights @ np.vstack([signal_covariance(c.response, sky.response, cl) for c in channels])
+    channels, target = problem.channels, problem.target
+    cross = weights @ np.vstack([signal_covariance(c.response, target, cl) for c in channels])
     error = weights @ Covariance(channels, cl).dense() @ weights.T - cross - cross.T
-    error += signal_covariance(sky.response, sky.response, cl)
-    low = multipole_basis(sky.response, sky.removed)
+    error += signal_covariance(target, target, cl)
+    low = multipole_basis(target, sky.removed)
     assert_close(sky.covariance, project_out(project_out(error, low).T, low), 1e-4)
     offsets = linalg.block_diag(*(c.offset_columns() for c in channels))
     assert np.abs(weights @ offsets).max(initial=0) < 1e-6
@@ -78,7 +79,9 @@ def test_the_stated_covariance_is_that_of_the_weights_applied(case):
     [{}, SMOOTH, {"edges": "local"}, {"solver": "matrix_free", "simulations": 0, **SMOOTH}],
 )
 def test_the_cmbs_own_monopole_and_dipole_pass_through(settings):
-    dataset = observed([channel("a", 600, 1, LARGE), channel("b", 900, 1, LARGE)])
+    """The maps are samples at points, in which a dipole has exactly the values added here."""
+    pair = channel("a", 600, 1, LARGE), channel("b", 900, 1, LARGE)
+    dataset = observed([replace(c, response=replace(c.response, pixel_window=False)) for c in pair])
     amplitudes = [2.7255e6, -230, -2230, 2510]
     bright = [
         replace(c, data=c.data + c.response.low_multipoles() @ amplitudes) for c in dataset.channels

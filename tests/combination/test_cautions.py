@@ -1,9 +1,9 @@
 from dataclasses import replace
 
-import pytest
-
 from campaigns import SKY, A, channel, observed
-from cmbmerge.combination import combine
+from cmbmerge.combination import Settings, combine
+from cmbmerge.combination.cautions import cautions
+from cmbmerge.combination.problem import Problem
 from skies import flat_pixels
 
 
@@ -20,10 +20,23 @@ def test_channels_that_disagree_are_warned_of():
     assert "SIGMA understates" in cautions_of([a, replace(b, data=2 * b.data)])
 
 
-@pytest.mark.parametrize(("sigma", "expected"), [(0.2, True), (20, False)])
-def test_pixel_shapes_are_warned_of_where_they_rival_the_noise(sigma, expected):
-    dataset = observed([channel("a", 600, 1, A), channel("b", 1400, sigma, nside=4)])
-    assert ("shapes of pixels" in cautions_of([dataset])) == expected
+def spoiled(change):
+    """The cautions on a sound map after `change`."""
+    dataset = observed([channel("a", 600, 10, A), channel("b", 900, 5, A)])
+    sky = combine([dataset], **SKY).map
+    return " ".join(cautions(Problem(dataset, Settings(**SKY)), change(sky)))
+
+
+def test_a_drift_that_sigma_omits_is_seen_against_the_inputs():
+    assert not spoiled(lambda sky: sky)
+    text = spoiled(
+        lambda sky: replace(sky, values=sky.values + 60 * sky.response.multipole(1)[:, 1])
+    )
+    assert "differs from b by" in text and "SIGMA is too small" in text
+
+
+def test_a_map_that_is_noisier_than_an_input_says_so():
+    assert "worse than its input a" in spoiled(lambda sky: replace(sky, sigma=1.6 * sky.sigma))
 
 
 def test_sigma_without_simulations_is_warned_of():

@@ -7,8 +7,10 @@ import pytest
 from scipy import linalg, sparse
 
 import literal
-from cmbmerge.combination import combine
+from cmbmerge.combination import Settings, combine
+from cmbmerge.combination.problem import Problem
 from cmbmerge.model.channel import Channel, Correlation
+from cmbmerge.model.dataset import join
 from cmbmerge.model.foregrounds import Emission, Foreground, Profile
 from cmbmerge.model.noise import DenseNoise, WhiteNoise
 from cmbmerge.model.offsets import Offsets, group_templates
@@ -134,16 +136,17 @@ def different_beams(rng):
     return [replace(c, data=30 * rng.standard_normal(c.size)) for c in channels]
 
 
+def as_modelled(channels):
+    """The channels with the subpixels that their combination uses."""
+    return Problem(join("test", channels), Settings(spectrum=CL, lmax=24)).channels
+
+
 def test_sky_outside_the_map_joins_the_noise(rng):
     """M = S_yx S_xx^-1, in the limit of no prior on the monopole and dipole."""
-    a, b = different_beams(rng)
+    a, b = as_modelled(different_beams(rng))
+    assert a.response.subpixels > 1
     xx, yx, yy = (literal.signal(p.response, q.response, CL) for p, q in ((a, a), (b, a), (b, b)))
-    low_x, low_y = (
-        np.column_stack([np.ones(c.size), c.pixels.vectors()]) * c.response.window(1)[[0, 1, 1, 1]]
-        for c in (a, b)
-    )
-    system = np.block([[xx, low_x], [low_x.T, np.zeros((4, 4))]])
-    m = np.linalg.solve(system, np.hstack([yx, low_y]).T)[:M].T
+    m = literal.kriging(xx, yx, *(literal.low_multipoles(c.response) for c in (a, b)))
     rest = yy - m @ yx.T - yx @ m.T + m @ xx @ m.T
     noise = linalg.block_diag(a.noise.dense(), b.noise.dense() + rest)
     expected = minimum_variance(np.vstack([np.eye(M), m]), noise, np.concatenate([a.data, b.data]))
@@ -153,15 +156,18 @@ def test_sky_outside_the_map_joins_the_noise(rng):
 @pytest.mark.parametrize("beyond", [True, False])
 def test_the_wiener_map_is_the_posterior_mean(rng, beyond):
     channels = different_beams(rng) if beyond else [measured(name, rng, None) for name in "ab"]
+    channels = as_modelled(channels)
     wiener = combine(channels, spectrum=CL, lmax=24).wiener
+    response = replace(wiener.response, subpixels=channels[0].response.subpixels)
     assert wiener.response.size == (192 if beyond else M)
     total = np.block(
         [[literal.signal(p.response, q.response, CL) for q in channels] for p in channels]
     )
     total += linalg.block_diag(*(c.noise.dense() for c in channels))
-    cross = np.hstack([literal.signal(wiener.response, c.response, CL) for c in channels])
-    expected = cross @ np.linalg.solve(total, np.concatenate([c.data for c in channels]))
-    assert_close(wiener.values, expected, 1e-6)
+    cross = np.hstack([literal.signal(response, c.response, CL) for c in channels])
+    low = np.vstack([literal.low_multipoles(c.response) for c in channels])
+    weights = literal.kriging(total, cross, low, literal.low_multipoles(response))
+    assert_close(wiener.values, weights @ np.concatenate([c.data for c in channels]), 1e-6)
 
 
 def test_unmeasured_modes_carry_the_skys_variance_and_unmeasured_pixels_are_left_out(rng):

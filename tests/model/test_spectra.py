@@ -4,8 +4,8 @@ from astropy.io import fits
 
 from cmbmerge.errors import InputError
 from cmbmerge.model.beams import Beam
-from cmbmerge.model.spectra import band_limit, lcdm_spectrum, pixel_shape_variance
-from skies import blank_channel, draw_sky, observe
+from cmbmerge.model.spectra import band_limit, lcdm_spectrum
+from skies import blank_channel
 
 
 def test_the_built_in_spectrum_is_plancks(data_dir):
@@ -36,12 +36,3 @@ def test_a_short_table_is_refused_or_warned_of(caplog):
     band_limit(lcdm_spectrum(), [blank_channel("a", 16, Beam(table=table), 50)])
     assert "beam table ends at l = 110" in caplog.text
     assert len(band_limit(lcdm_spectrum()[:20], [channel], lmax=19)) == 20
-
-
-@pytest.mark.parametrize(("nside", "fwhm"), [(8, 600), (16, 200)])
-def test_the_error_of_a_round_pixel_window_is_known_to_a_third(nside, fwhm, rng):
-    alm, response = draw_sky(rng, 100), blank_channel("a", nside, fwhm, 1).response
-    stray = np.std(observe(alm, nside, fwhm, finer=8) - response.apply(alm, "galactic"))
-    assert pixel_shape_variance(lcdm_spectrum()[:101], response) ** 0.5 == pytest.approx(
-        stray, 0.33
-    )

@@ -1,5 +1,8 @@
 """The paper's matrices written out term by term, for small problems."""
 
+from dataclasses import replace
+
+import healpy as hp
 import numpy as np
 from scipy import linalg
 from scipy.special import eval_legendre
@@ -11,12 +14,36 @@ def sky_covariance(first, second, cl):
     return sum((2 * n + 1) / (4 * np.pi) * c * eval_legendre(n, cosine) for n, c in enumerate(cl))
 
 
+def parts(response, lmax):
+    """The points that a response samples, their window, and the matrix that averages them."""
+    count, pixels = response.subpixels, response.pixels
+    if count == 1:
+        return pixels.vectors(), response.window(lmax), np.eye(pixels.size)
+    fine = replace(pixels, nside=count * pixels.nside, index=None)
+    owners = hp.vec2pix(pixels.nside, *hp.pix2vec(fine.nside, fine.cells))
+    inside = np.isin(owners, pixels.cells)
+    window = replace(response, pixels=fine, matrix=None).window(lmax)
+    return fine.vectors()[inside], window, (pixels.cells[:, None] == owners[inside]) / count**2
+
+
 def signal(first, second, cl, profile=lambda vectors: np.ones(len(vectors))):
     """A_1 D C D A_2' for two responses."""
-    lmax, a, b = len(cl) - 1, first.pixels.vectors(), second.pixels.vectors()
-    between = sky_covariance(a, b, cl * first.window(lmax) * second.window(lmax))
-    between = np.diag(profile(a)) @ between @ np.diag(profile(b))
+    (a, one, left), (b, two, right) = (parts(r, len(cl) - 1) for r in (first, second))
+    between = left @ sky_covariance(a, b, cl * one * two) @ right.T
+    between *= np.outer(profile(first.pixels.vectors()), profile(second.pixels.vectors()))
     return matrix_of(first) @ between @ matrix_of(second).T
+
+
+def low_multipoles(response):
+    """The data of the sky's monopole and three dipoles."""
+    vectors, window, average = parts(response, 2)
+    return average @ np.column_stack([np.ones(len(vectors)), vectors]) * window[[0, 1, 1, 1]]
+
+
+def kriging(total, cross, low, low_there):
+    """The best weights W, for the covariance `total`, among those with W `low` = `low_there`."""
+    system = np.block([[total, low], [low.T, np.zeros((low.shape[1],) * 2)]])
+    return np.linalg.solve(system, np.hstack([cross, low_there]).T)[: len(total)].T
 
 
 def matrix_of(response):

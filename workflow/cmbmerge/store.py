@@ -149,7 +149,11 @@ def _encode(value: Any, file: h5py.File, path: str) -> Any:
     if isinstance(value, dict):
         return {"json": value}
     if type(value).__name__ in _KINDS:
-        items = {field.name: getattr(value, field.name) for field in fields(value)}
+        items = {
+            field.name: getattr(value, field.name)
+            for field in fields(value)
+            if field.metadata.get("stored", True)
+        }
         encoded = {name: _encode(item, file, f"{path}/{name}") for name, item in items.items()}
         return {"kind": type(value).__name__, "fields": encoded}
     return value.item() if isinstance(value, np.generic) else value

@@ -3,12 +3,12 @@
 import numpy as np
 from scipy.special import chdtri
 
+from cmbmerge.combination.against_inputs import far_from_inputs, noisier_than_inputs
 from cmbmerge.combination.footprint import resolves
 from cmbmerge.combination.problem import Problem
 from cmbmerge.model import harmonics
 from cmbmerge.model.dataset import SkyMap
 from cmbmerge.model.pixels import FlatPixels
-from cmbmerge.model.spectra import pixel_shape_variance
 
 
 def cautions(problem: Problem, sky: SkyMap) -> list[str]:
@@ -43,6 +43,8 @@ def cautions(problem: Problem, sky: SkyMap) -> list[str]:
             )
     if sky.sigma is None or sky.sigma.size == 0:
         return notes
+    if not (problem.dataset.foregrounds or problem.is_average or problem.is_copy):
+        notes += [*noisier_than_inputs(problem, sky), *far_from_inputs(problem, sky)]
     typical = float(np.median(sky.sigma))
     signal = np.sqrt(harmonics.variance(problem.cl * target.window(len(problem.cl) - 1) ** 2))
     if not problem.covered and typical > 5 * signal:
@@ -50,22 +52,4 @@ def cautions(problem: Problem, sky: SkyMap) -> list[str]:
             f"The median SIGMA is {typical:.3g} uK, since the data barely resolve the map. Choose "
             "a `target` with larger pixels or a wider beam, or look at the Wiener map."
         )
-    return notes + _pixel_shapes(problem, typical)
-
-
-def _pixel_shapes(problem: Problem, sigma: float) -> list[str]:
-    """Whether the round pixel window is too rough for a map, or for a channel, of another grid."""
-    target = problem.target
-    others = [
-        c for c in problem.channels if c.response.is_map and c.pixels.grid != target.pixels.grid
-    ]
-    parts = [(c.name, c.response, np.sqrt(np.median(c.noise.diagonal()))) for c in others]
-    if others and not problem.covered:
-        parts = [("the map", target, sigma)]
-    strays = [np.sqrt(pixel_shape_variance(problem.cl, response)) for _, response, _ in parts]
-    return [
-        f"Between grids, the true shapes of pixels change {name} by about {stray:.2g} uK, beside "
-        f"an error of {error:.2g} uK. That is not in SIGMA."
-        for (name, _, error), stray in zip(parts, strays, strict=True)
-        if stray > error / 3
-    ]
+    return notes

@@ -68,6 +68,9 @@ def unbiased_map(problem: Problem) -> SkyMap:
     """The minimum-variance map on all of the target's pixels."""
     problem.require_memory()
     details = {"solver": problem.solver, "edges": problem.edges, "lmax": len(problem.cl) - 1}
+    details["subpixels"] = max(
+        r.subpixels for r in (problem.target, *(c.response for c in problem.channels))
+    )
     names, pixels = [channel.name for channel in problem.channels], problem.target.size
     log.info("%s: %s on %d pixels; %s", problem.dataset.name, ", ".join(names), pixels, details)
     if problem.is_average:

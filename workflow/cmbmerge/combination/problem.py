@@ -13,6 +13,7 @@ from cmbmerge.combination.gauge import removed_multipoles
 from cmbmerge.combination.settings import Settings
 from cmbmerge.errors import InputError
 from cmbmerge.linalg import tiled
+from cmbmerge.model import subpixels
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.dataset import DataSet
 from cmbmerge.model.foregrounds import band_spectrum
@@ -31,13 +32,26 @@ class Problem:
     dataset: DataSet
     settings: Settings
 
+    @cached_property
+    def _subdivided(self) -> tuple[tuple[Channel, ...], Response]:
+        channels = self.dataset.channels
+        return subpixels.for_map(
+            channels, target_response(channels, self.settings.target), self._sky
+        )
+
     @property
     def channels(self) -> tuple[Channel, ...]:
-        return self.dataset.channels
+        return self._subdivided[0]
+
+    @property
+    def target(self) -> Response:
+        return self._subdivided[1]
 
     @cached_property
-    def target(self) -> Response:
-        return target_response(self.channels, self.settings.target)
+    def _sky(self) -> Vector:
+        """The spectrum, as far as the CMB in the channels needs it."""
+        spectrum, lmax = self.settings.spectrum, self.settings.lmax
+        return band_limit(spectrum, self.dataset.channels, lmax, cancels=False)
 
     @cached_property
     def removed(self) -> tuple[int, ...]:
@@ -121,7 +135,7 @@ class Problem:
     def cl(self) -> Vector:
         """The spectrum, up to the job's band limit."""
         spectrum, lmax = self.settings.spectrum, self.settings.lmax
-        limits = [len(band_limit(spectrum, self.channels, lmax, cancels=False)) - 1]
+        limits = [len(self._sky) - 1]
         for channel in self.channels if self.dataset.foregrounds else ():
             total = band_spectrum(spectrum, self.dataset.foregrounds, channel, channel.pixels)
             finest = 1.15 * channel.pixels.mode_limit if channel.pixels.area else 2 * limits[0]
@@ -149,4 +163,5 @@ class Problem:
             tiled.require_size(max(size.numbers for size in sizes), what)
         else:
             needed = planning.matrix_free_bytes(sizes, len(self.cl) - 1)
+            needed += planning.subpixel_bytes([channel.response for channel in self.channels])
             planning.require_memory(needed, what, "matrix_free")

@@ -11,7 +11,6 @@ from cmbmerge.arrays import Vector
 from cmbmerge.combination.footprint import covered
 from cmbmerge.combination.gauge import multipole_basis
 from cmbmerge.combination.problem import Problem
-from cmbmerge.model import harmonics
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.dataset import SkyMap
 from cmbmerge.model.noise import SpectralNoise
@@ -20,6 +19,7 @@ from cmbmerge.model.pixels import union
 from cmbmerge.model.response import Response
 from cmbmerge.solvers.contrasts import Contrasts
 from cmbmerge.solvers.covariance import Covariance
+from cmbmerge.solvers.low_modes import LowModes, on_map
 
 _LARGEST_EXTENSION = 1_000_000  # pixels of a Wiener map that reaches beyond the unbiased one
 _TOLERANCE = 1e-4
@@ -30,31 +30,29 @@ def wiener_map(problem: Problem, sky: SkyMap) -> SkyMap:
 
     That map holds all that the data say of its pixels, so it is what is filtered. Only where
     data lie beyond it, and the solver is dense, are the channels filtered, over all their sky.
+    The sky's monopole and dipole have no prior, and so are fitted and not filtered.
     """
     response = _extended(problem) if problem.solver == "dense" else problem.target
     if problem.solver == "dense" and response.size > sky.response.size:
         covariance = problem.covariance
     else:
         covariance = Covariance([_as_data(problem, sky)], problem.cl)
-    data, multipoles = covariance.data(), _foreign_multipoles(problem, sky)
-    if multipoles is not None:
-        data -= np.concatenate(
-            [c.response.low_multipoles() @ multipoles for c in covariance.channels]
-        )
+    data, low = covariance.data(), LowModes(covariance.channels)
+    multipoles = low.remove(data)
     if problem.solver == "dense":
-        weighted = _dense_solve(covariance, data)
+        weighted, rest = _dense_solve(covariance, data, low)
     else:
         identity, settings = Contrasts.identity(covariance), problem.settings
         weighted = identity.solve(
             data,
-            identity.offset_basis(),
+            identity.image_of(low.patterns, np.hstack([low.offsets, low.sky]))[0],
             tolerance=max(settings.tolerance, _TOLERANCE),
             max_iterations=settings.max_iterations,
             label=f"{problem.dataset.name}, Wiener filter",
         ).values
+        rest = data - covariance.apply(weighted)
     values = covariance.signal_on(response, weighted)
-    if multipoles is not None:
-        values += response.low_multipoles() @ multipoles
+    values += on_map(multipoles + low.fit(rest), response)
     values = project_out(values, multipole_basis(response, sky.removed))
     return SkyMap(
         response=response, values=values, removed=sky.removed, details={"filter": "wiener"}
@@ -70,16 +68,6 @@ def _as_data(problem: Problem, sky: SkyMap) -> Channel:
     return replace(channel, noise=replace(channel.noise, spectrum=spectrum))
 
 
-def _foreign_multipoles(problem: Problem, sky: SkyMap) -> Vector | None:
-    """The map's monopole and dipole, if they are far too large to be filtered as anisotropies."""
-    limit = 5**2 * harmonics.variance(problem.cl) * sky.values.size
-    if sky.values @ sky.values <= limit:
-        return None
-    columns = sky.response.low_multipoles()
-    amplitudes = np.linalg.lstsq(columns, sky.values)[0]
-    return amplitudes if np.sum((columns @ amplitudes) ** 2) > limit else None
-
-
 def _extended(problem: Problem) -> Response:
     """The target on all the sky that any channel observes, if that is not too many pixels."""
     target, parts = problem.target, [problem.target.pixels]
@@ -93,10 +81,12 @@ def _extended(problem: Problem) -> Response:
     return replace(target, pixels=union(parts))
 
 
-def _dense_solve(covariance: Covariance, data: Vector) -> Vector:
+def _dense_solve(covariance: Covariance, data: Vector, low: LowModes) -> tuple[Vector, Vector]:
+    """v = K^-1 y, with the offsets and the sky's multipoles projected out; and those, y - K v."""
     root = covariance.factor(covariance.dense())
-    offsets = linalg.block_diag(*(channel.offset_columns() for channel in covariance.channels))
-    stacked = np.column_stack([data, offsets])
+    patterns = [low.patterns.apply(column) for column in (*low.offsets.T, *low.sky.T)]
+    stacked = np.column_stack([data, *patterns])
     white = linalg.solve_triangular(root, stacked, lower=True, check_finite=False)
     kept = project_out(white[:, 0], orthonormal(white[:, 1:]))
-    return linalg.solve_triangular(root, kept, lower=True, trans="T", check_finite=False)
+    weighted = linalg.solve_triangular(root, kept, lower=True, trans="T", check_finite=False)
+    return weighted, data - root @ kept

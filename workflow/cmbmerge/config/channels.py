@@ -138,7 +138,7 @@ class ChannelKeys(Section):
     bandpass: Source | None = None
     band: Annotated[Name, AfterValidator(_band)] | None = None
     beam: BeamSettings | None = None
-    pixel_window: bool | None = None
+    pixel_window: bool | Literal["round"] | None = None
     transfer: Source | None = None
     response: ResponseSettings | None = None
     noise: NoiseSettings | None = None

@@ -24,6 +24,7 @@ from cmbmerge.ingest.sources import load_bandpass, load_beam, load_map
 from cmbmerge.model.beams import Beam
 from cmbmerge.model.pixels import HealpixPixels, Pixels
 from cmbmerge.model.response import Response
+from cmbmerge.model.spectra import HIGHEST_MULTIPOLE
 from cmbmerge.model.units import Bandpass
 
 
@@ -163,7 +164,15 @@ def _map_rows(settings: ChannelSettings) -> Rows:
         raise InputError("its rows are loose points, with no pixel window. Add their `nside`.")
     window = data.pixels.area > 0 and settings.pixel_window is not False
     response = Response(pixels=data.pixels, beam=_round_beam(settings), pixel_window=window)
-    return Rows(settings=settings, data=data, response=response)
+    return Rows(settings=settings, data=data, response=with_stated_window(response, settings))
+
+
+def with_stated_window(response: Response, settings: ChannelSettings) -> Response:
+    """With `pixel_window: round`, the pixels' mean window is a filter, and joins the beam."""
+    if settings.pixel_window != "round":
+        return response
+    table = response.beam.values(HIGHEST_MULTIPOLE) * response.pixels.window(HIGHEST_MULTIPOLE)
+    return replace(response, beam=Beam(table=table), pixel_window=False)
 
 
 def _npz_rows(settings: ChannelSettings) -> Rows:
@@ -174,6 +183,7 @@ def _npz_rows(settings: ChannelSettings) -> Rows:
         pixel_window=bool(settings.pixel_window),
         matrix=own.response,
     )
+    response = with_stated_window(response, settings)
     if (own.noise is None) == (settings.noise is None):
         cause = (
             "has no array `noise`. Add it" if own.noise is None else "holds its noise. Remove it"

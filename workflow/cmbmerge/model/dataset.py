@@ -48,6 +48,9 @@ class SkyMap:
     weighted_residual: Vector | None = None
     details: dict[str, Any] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "response", self.response.rounded())
+
     def as_channel(self, name: str) -> Channel:
         """The map as data, with its errors as their noise and its unmeasured modes as offsets."""
         if self.sigma is None or self.values.size == 0:

@@ -8,6 +8,7 @@ import ducc0
 import numpy as np
 
 from cmbmerge.arrays import Alm, Index, Matrix, Vector
+from cmbmerge.linalg.tiled import mirror
 from cmbmerge.threads import in_parallel
 
 _MIX_BY_ORDER = 64  # the lmax from which a loop over m beats a matrix for each coefficient
@@ -135,9 +136,14 @@ def correlation(cl: Vector, theta: Vector) -> Vector:
     return ducc0.sht.synthesis(alm=alm, **_meridian(theta, len(cl) - 1))[0]
 
 
+def quadrature(lmax: int) -> tuple[Vector, Vector]:
+    """Angles, and weights for which a sum over them is exact to twice that band limit."""
+    return ducc0.misc.GL_thetas(lmax + 1), ducc0.misc.GL_weights(lmax + 1, 1)
+
+
 def spectrum_of(kernel: Callable[[Vector], Vector], lmax: int) -> Vector:
     """The C_l of a function of theta. Exact if that function has the band limit `lmax`."""
-    theta, weights = ducc0.misc.GL_thetas(lmax + 1), ducc0.misc.GL_weights(lmax + 1, 1)
+    theta, weights = quadrature(lmax)
     values = (kernel(theta) * weights)[None]
     alm = ducc0.sht.adjoint_synthesis(map=values, **_meridian(theta, lmax))[0]
     return alm.real / np.sqrt((2 * np.arange(lmax + 1) + 1) / (4 * np.pi))
@@ -146,34 +152,46 @@ def spectrum_of(kernel: Callable[[Vector], Vector], lmax: int) -> Vector:
 def isotropic_covariance(first: Matrix, second: Matrix, cl: Vector) -> Matrix:
     """Equation CdefEq between two lists of unit vectors, to about 1e-12 of the variance.
 
-    C(theta) is tabulated as cubic pieces, so the cost per element does not grow with lmax.
+    A list is (n, 3), or (n, k, 3) for the means over k points each. C(theta) is tabulated as cubic
+    pieces, so the cost per element does not grow with lmax.
     """
     from scipy.interpolate import CubicSpline
     from scipy.spatial.distance import cdist
 
-    result = np.empty((len(first), len(second)))
+    result, symmetric = np.empty((len(first), len(second))), first is second
     if result.size == 0:
         return result
-    reach = sum(np.linalg.norm(v - first[0], axis=1).max() for v in (first, second))
+    rows, columns = first.reshape(-1, 3), second.reshape(-1, 3)
+    up, across = len(rows) // len(first), len(columns) // len(second)
+
+    def means(values: Matrix) -> Matrix:
+        if up * across == 1:
+            return values
+        sums = values.reshape(len(values) // up, up, -1).sum(axis=1)
+        return sums.reshape(len(sums), -1, across).sum(axis=2) / (up * across)
+
+    reach = sum(np.linalg.norm(v - rows[0], axis=1).max() for v in (rows, columns))
     widest = min(2 * np.arcsin(min(reach / 2, 1.0)) + 1e-6, np.pi)
     pieces = int(np.clip(np.ceil(widest * _effective_degree(cl) * 500), 16, 2**18))
-    if result.size < pieces / 4:
-        chords = cdist(first, second).ravel()
-        return correlation(cl, 2 * np.arcsin(np.minimum(chords / 2, 1))).reshape(result.shape)
+    if len(rows) * len(columns) < pieces / 4:
+        angles = 2 * np.arcsin(np.minimum(cdist(rows, columns) / 2, 1))
+        return means(correlation(cl, angles.ravel()).reshape(angles.shape))
     values, step = correlation(cl, np.linspace(0, widest, pieces + 1)), widest / pieces
     c3, c2, c1, c0 = CubicSpline(np.arange(pieces + 1), values, bc_type=((1, 0), "not-a-knot")).c
-    height = max(1, 2**16 // len(second))  # a block that stays in the cache
+    height = max(1, 2**16 // (up * len(columns)))  # a block that stays in the cache
 
     def fill(start: int) -> None:
-        x = cdist(first[start : start + height], second)
+        stop = start + height
+        width = stop if symmetric else len(second)
+        x = cdist(rows[up * start : up * stop], columns[: across * width])
         x = np.arcsin(np.minimum(x * 0.5, 1, out=x), out=x)
         x *= 2 / step
         i = np.minimum(x.astype(np.intp), pieces - 1)
         x -= i
-        result[start : start + height] = ((c3[i] * x + c2[i]) * x + c1[i]) * x + c0[i]
+        result[start:stop, :width] = means(((c3[i] * x + c2[i]) * x + c1[i]) * x + c0[i])
 
     in_parallel(fill, range(0, len(first), height))
-    return result
+    return mirror(result) if symmetric else result
 
 
 def matrix_is_cheaper(elements: int, lmax: int) -> bool:

@@ -6,7 +6,7 @@ import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from typing import Any, Self
 
 import ducc0
@@ -87,6 +87,10 @@ class Pixels(ABC):
     @property
     def is_whole_sky(self) -> bool:
         return False
+
+    def parts(self, count: int) -> tuple[Self, Index]:
+        """A whole grid `count` times finer, and its cells in each row here, (size, count^2)."""
+        raise NotImplementedError(f"{type(self).__name__} have no extent.")
 
     def sample(self, count: int = 20_000) -> Self:
         """About `count` of the pixels, evenly spread through the rows."""
@@ -177,6 +181,12 @@ class HealpixPixels(Pixels):
     def window(self, lmax: int) -> Vector:
         return healpix_window(self.nside, lmax)
 
+    def parts(self, count: int) -> tuple[Self, Index]:
+        fine = replace(self, nside=count * self.nside, index=None)
+        corners = self.base.pix2xyf(self.cells) * [count, count, 1]
+        steps = np.ndindex(count, count, 1)
+        return fine, np.column_stack([fine.base.xyf2pix(corners + step) for step in steps])
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FlatPixels(Pixels):
@@ -255,6 +265,19 @@ class FlatPixels(Pixels):
     def window(self, lmax: int) -> Vector:
         return rectangle_window(*self._typical_sides, lmax)
 
+    def parts(self, count: int) -> tuple[Self, Index]:
+        wcs, (height, width) = self.wcs.deepcopy(), self.shape
+        wcs.wcs.crpix = count * (wcs.wcs.crpix - 0.5) + 0.5
+        if wcs.wcs.has_cd():
+            wcs.wcs.cd = wcs.wcs.cd / count
+        else:
+            wcs.wcs.cdelt = wcs.wcs.cdelt / count
+        shape = (count * height, count * width)
+        fine = replace(self, header=wcs.to_header_string(), shape=shape, index=None)
+        row, column = (count * part[:, None] for part in np.divmod(self.cells, width))
+        up, across = np.divmod(np.arange(count**2), count)
+        return fine, (row + up) * shape[1] + column + across
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Points(Pixels):
@@ -292,6 +315,14 @@ class Points(Pixels):
 
     def window(self, lmax: int) -> Vector:
         return np.ones(lmax + 1)
+
+
+@lru_cache(maxsize=8)
+def subdivided(pixels: Pixels, count: int) -> tuple[Pixels, Index]:
+    """The `count`^2 parts of each pixel, and their rows for each pixel, (size, count^2)."""
+    grid, cells = pixels.parts(count)
+    fine = grid if pixels.index is None else replace(grid, index=np.sort(cells, axis=None))
+    return fine, fine.rows_of(cells).astype(np.int32 if fine.size < 2**31 else np.int64)
 
 
 def healpix_cells(base: Any, vectors: Matrix) -> Index:

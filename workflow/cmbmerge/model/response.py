@@ -12,7 +12,7 @@ from cmbmerge.errors import InputError
 from cmbmerge.model import harmonics, transforms
 from cmbmerge.model.beams import Beam, same_table
 from cmbmerge.model.frames import ARCMIN, Frame
-from cmbmerge.model.pixels import Pixels
+from cmbmerge.model.pixels import Pixels, subdivided
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -22,6 +22,10 @@ class Response:
     A map has no `matrix`. With one, of shape (data, pixels), dense or sparse, this describes
     time-ordered data, chopped and elliptical beams, and visibilities. `transfer` is a filter
     t_l from l = 0 whose last value holds for all higher l.
+
+    With `pixel_window`, a sample is the mean of the sky over its pixel. One round window stands
+    for every pixel's shape, or with `subpixels` for that of each of its `subpixels`^2 parts. Each
+    job chooses that number for itself, so it is not stored.
     """
 
     pixels: Pixels
@@ -29,6 +33,7 @@ class Response:
     pixel_window: bool = True
     transfer: Vector | None = None
     matrix: AnyMatrix | None = None
+    subpixels: int = field(default=1, metadata={"stored": False})
 
     def __post_init__(self) -> None:
         if self.matrix is None:
@@ -104,19 +109,56 @@ class Response:
         """The adjoint of `mix`."""
         return data if self.matrix is None else self.matrix.T @ data
 
+    def rounded(self) -> Response:
+        """The same with round pixels, which are enough for a template or a picture."""
+        return self if self.subpixels == 1 else replace(self, subpixels=1)
+
+    def _unrounding(self, lmax: int) -> Vector:
+        """What takes a field from the round window of the pixels to that of their parts."""
+        if self.subpixels == 1:
+            return np.ones(lmax + 1)
+        return subdivided(self.pixels, self.subpixels)[0].window(lmax) / self.pixels.window(lmax)
+
+    def _points(self) -> Matrix:
+        """The centres of each pixel's parts, (pixels, parts, 3)."""
+        if self.subpixels == 1:
+            return self.pixels.vectors()[:, None]
+        fine, rows = subdivided(self.pixels, self.subpixels)
+        return fine.vectors()[rows]
+
+    def sample(self, alm: Alm, frame: Frame) -> Vector:
+        """The values at the pixels of a sky that has been filtered by `window`."""
+        if self.subpixels == 1:
+            return transforms.synthesize(alm, self.pixels, frame)
+        fine, rows = subdivided(self.pixels, self.subpixels)
+        sharp = harmonics.filtered(alm, self._unrounding(harmonics.lmax_of(alm)))
+        return transforms.synthesize(sharp, fine, frame)[rows].mean(axis=1)
+
+    def sample_adjoint(self, values: Vector, frame: Frame, lmax: int) -> Alm:
+        """The adjoint of `sample`."""
+        if self.subpixels == 1:
+            return transforms.adjoint(values, self.pixels, frame, lmax)
+        fine, rows = subdivided(self.pixels, self.subpixels)
+        spread = np.empty(fine.size)
+        spread[rows] = values[:, None] / rows.shape[1]
+        alm = transforms.adjoint(spread, fine, frame, lmax)
+        return harmonics.filtered(alm, self._unrounding(lmax))
+
     def apply(self, alm: Alm, frame: Frame) -> Vector:
         """A a, for a sky whose coefficients in `frame` are `alm`."""
         smooth = harmonics.filtered(alm, self.window(harmonics.lmax_of(alm)))
-        return self.mix(transforms.synthesize(smooth, self.pixels, frame))
+        return self.mix(self.sample(smooth, frame))
 
     def adjoint(self, data: Vector, frame: Frame, lmax: int) -> Alm:
         """A' y."""
-        alm = transforms.adjoint(self.unmix(data), self.pixels, frame, lmax)
+        alm = self.sample_adjoint(self.unmix(data), frame, lmax)
         return harmonics.filtered(alm, self.window(lmax))
 
     def multipole(self, ell: int) -> Matrix:
         """The monopole (1 column) or the dipole (3) in the data, before any smoothing."""
-        return self.mix(np.ones((self.pixels.size, 1)) if ell == 0 else self.pixels.vectors())
+        if ell == 0:
+            return self.mix(np.ones((self.pixels.size, 1)))
+        return self.mix(self._points().mean(axis=1) * self._unrounding(2)[1])
 
     def low_multipoles(self) -> Matrix:
         """The data that the sky's monopole and three dipoles give, (data, 4)."""
@@ -136,18 +178,43 @@ def signal_covariance(
     """
     lmax = len(cl) - 1
     seen = cl * first.window(lmax) * second.window(lmax)
-    rows, columns = first.pixels.vectors(), second.pixels.vectors()
+    rows = first._points()
+    columns = rows if first is second else second._points()
+    at_points = seen * first._unrounding(lmax) * second._unrounding(lmax)
 
-    def part(block: slice) -> Matrix:
-        covariance = harmonics.isotropic_covariance(rows[block], columns, seen)
+    def part(block: slice | None) -> Matrix:
+        if block is None and _transforms_are_cheaper(rows, columns, lmax):
+            covariance = _by_transforms(first, second, seen)
+        else:
+            some = rows if block is None else rows[block]
+            covariance = harmonics.isotropic_covariance(some, columns, at_points)
         if amplitudes is not None:
-            covariance *= amplitudes[0][block, None]
+            covariance *= amplitudes[0][block or slice(None), None]
             covariance *= amplitudes[1]
         return second.mix(covariance.T).T
 
     if first.matrix is None and second.matrix is None:
-        return part(slice(None))
+        return part(None)
     # A response may sample far more points than it has data: never hold points x points.
     height = max(1, 2**25 // max(len(columns), 1))
     blocks = [part(slice(start, start + height)) for start in range(0, len(rows), height)]
     return first.mix(np.vstack(blocks))
+
+
+def _transforms_are_cheaper(rows: Matrix, columns: Matrix, lmax: int) -> bool:
+    """Whether a pair of transforms costs less than the elements of one column; times in ns."""
+    parts = rows.shape[1] * columns.shape[1]
+    elements = 12 * parts * max(len(rows), len(columns))
+    return parts > 16 and 1e6 + 3 * lmax**3 + 40 * (rows.size + columns.size) < elements
+
+
+def _by_transforms(first: Response, second: Response, seen: Vector) -> Matrix:
+    """The covariance between the pixels of two responses, of a filtered sky with this spectrum."""
+    if first.pixels.size > second.pixels.size:
+        return _by_transforms(second, first, seen).T
+    frame, size = second.pixels.frame, first.pixels.size
+    covariance = np.empty((size, second.pixels.size))
+    for i, row in enumerate(covariance):
+        alm = first.sample_adjoint(np.eye(1, size, i)[0], frame, len(seen) - 1)
+        row[:] = second.sample(harmonics.filtered(alm, seen), frame)
+    return covariance

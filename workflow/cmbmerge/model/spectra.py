@@ -16,9 +16,8 @@ from cmbmerge.model.response import Response
 log = logging.getLogger(__name__)
 
 LCDM_TABLE = Path(__file__).with_name("lcdm_spectrum.txt")
-_HIGHEST = 16_384
+HIGHEST_MULTIPOLE = 16_384
 _REFUSED_SHARE = 0.01  # of the signal's variance, that may lie past the end of a table
-_SHAPE_SCATTER = 0.3  # of ln(pixel window) between HEALPix pixels, against true pixel averages
 _OMITTED_SHARE = 0.1  # of the noise variance, that the sky above a stated lmax may have
 
 
@@ -32,22 +31,11 @@ def lcdm_spectrum() -> Vector:
 
 def _variance_above(cl: Vector, response: Response) -> Vector:
     """The signal's variance above each l. Past its end, `cl` is taken to go on as l^-4."""
-    ell, last = np.arange(_HIGHEST + 1.0), len(cl) - 1
-    longer = harmonics.padded(cl, _HIGHEST)
+    ell, last = np.arange(HIGHEST_MULTIPOLE + 1.0), len(cl) - 1
+    longer = harmonics.padded(cl, HIGHEST_MULTIPOLE)
     longer[last + 1 :] = cl[-1] * (last / ell[last + 1 :]) ** 4
-    terms = (2 * ell + 1) / (4 * np.pi) * longer * response.window(_HIGHEST) ** 2
+    terms = (2 * ell + 1) / (4 * np.pi) * longer * response.window(HIGHEST_MULTIPOLE) ** 2
     return np.append(np.cumsum(terms[:0:-1])[::-1], 0)
-
-
-def pixel_shape_variance(cl: Vector, response: Response) -> float:
-    """How far true pixel averages stray from those of one round window, as a variance.
-
-    It cancels between channels on one grid, and is left out of the covariance between others.
-    """
-    if not (response.is_map and response.pixel_window):
-        return 0.0
-    loss = np.log(np.maximum(response.pixels.window(len(cl) - 1), 0.2))
-    return _SHAPE_SCATTER**2 * harmonics.variance(cl * (loss * response.window(len(cl) - 1)) ** 2)
 
 
 def _typical_variance(channel: Channel) -> float:
@@ -104,7 +92,7 @@ def band_limit(
         for what, table in (("spectrum", cl), ("beam table", channel.response.beam.table)):
             if table is None or len(table) > min(need, limit):
                 continue
-            share = (above[len(table) - 1] - above[min(limit, _HIGHEST)]) / above[0]
+            share = (above[len(table) - 1] - above[min(limit, HIGHEST_MULTIPOLE)]) / above[0]
             message = (
                 f"{channel.name}: the {what} ends at l = {len(table) - 1}, but about {share:.2%} "
                 f"of the signal's variance lies above that. Give a table that reaches "

@@ -1,6 +1,7 @@
 """The maps of channels with `simulate`, and the true CMB to compare the results with."""
 
 import zlib
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,9 +13,10 @@ from cmbmerge.config.run import Config
 from cmbmerge.files.map_writer import write_map
 from cmbmerge.ingest.cuts import in_disc
 from cmbmerge.ingest.foregrounds import load_foregrounds
+from cmbmerge.ingest.rows import with_stated_window
 from cmbmerge.ingest.settings import load_spectrum
 from cmbmerge.ingest.sources import blaming, load_bandpass, load_beam
-from cmbmerge.model import harmonics, transforms
+from cmbmerge.model import harmonics
 from cmbmerge.model.beams import Beam
 from cmbmerge.model.dataset import SkyMap
 from cmbmerge.model.pixels import HealpixPixels
@@ -23,7 +25,7 @@ from cmbmerge.model.units import Bandpass
 from cmbmerge.simulation.sky import Sky
 from cmbmerge.solvers.planning import require_memory
 
-_FINER = 4  # a pixel is the mean of this many points squared
+_FINER = 4  # a pixel is the mean of this many parts squared
 
 
 class _Tuning(NamedTuple):
@@ -79,7 +81,8 @@ def _response(channel: ChannelSettings) -> Response:
     if channel.cuts.disc is not None and (inside := in_disc(pixels, channel.cuts.disc)).any():
         pixels = pixels.take(inside)
     window = channel.pixel_window is not False
-    return Response(pixels=pixels, beam=load_beam(channel.beam), pixel_window=window)
+    response = Response(pixels=pixels, beam=load_beam(channel.beam), pixel_window=window)
+    return with_stated_window(response, channel)
 
 
 def _lmax(response: Response, beam: Beam) -> int:
@@ -89,15 +92,8 @@ def _lmax(response: Response, beam: Beam) -> int:
 
 def _observed(alm: Alm, response: Response, beam: Beam) -> Vector:
     """The smoothed sky, truly averaged over each pixel rather than given a pixel window."""
-    pixels, smooth = response.pixels, harmonics.filtered(alm, beam.values(harmonics.lmax_of(alm)))
-    if not response.pixel_window:
-        return transforms.synthesize(smooth, pixels, "galactic")
-    assert isinstance(pixels, HealpixPixels)
-    fine = HealpixPixels(nside=_FINER * pixels.nside, frame=pixels.frame)
-    rows = pixels.rows_at(fine)
-    inside = rows >= 0
-    values = transforms.synthesize(smooth, fine.take(inside), "galactic")
-    return np.bincount(rows[inside], values) / _FINER**2
+    parts = _FINER if response.pixel_window else 1
+    return replace(response, beam=beam, subpixels=parts).apply(alm, "galactic")
 
 
 def _depth(response: Response, ratio: float, rng: np.random.Generator) -> Vector:

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cmbmerge.arrays import Matrix, Vector
+from cmbmerge.arrays import Mask, Matrix, Vector
 from cmbmerge.errors import InputError
 from cmbmerge.model.channel import by_sharpness
 from cmbmerge.model.offsets import project_out
@@ -68,10 +68,12 @@ class Contrasts(Linked):
         return out
 
     @classmethod
-    def between(cls, covariance: Covariance, among: Sequence[int] | None = None) -> Contrasts:
+    def between(
+        cls, covariance: Covariance, among: Sequence[int] | None = None, kept: Mask | None = None
+    ) -> Contrasts:
         """Each datum less what the sharpest other map that covers it says that it should be.
 
-        `among` limits that to some of the channels.
+        `among` limits that to some of the channels, and `kept` to some of the stacked data.
         """
         channels = covariance.channels
         order = [c for c in by_sharpness(channels) if among is None or c in among]
@@ -85,7 +87,7 @@ class Contrasts(Linked):
         for rank, c in enumerate(order):
             sources = [e for e in order[:rank] if channels[e].response.is_map]
             start = sum(block.response.size for block in blocks)
-            block, more = _contrast(covariance, c, sources, start)
+            block, more = _contrast(covariance, c, sources, start, kept)
             blocks += block
             links += more
         return cls(covariance, blocks, links)
@@ -160,7 +162,7 @@ class Contrasts(Linked):
 
 
 def _contrast(
-    covariance: Covariance, c: int, sources: Sequence[int], start: int
+    covariance: Covariance, c: int, sources: Sequence[int], start: int, kept: Mask | None
 ) -> tuple[list[Block], list[Link]]:
     """The block of channel `c` (none if no source covers it), and the links that fill it."""
     response = covariance.channels[c].response
@@ -168,6 +170,8 @@ def _contrast(
     for e in sources:
         if source_of.min() < 0:
             source_of[(source_of < 0) & response.within(covariance.channels[e].pixels)] = e
+    if kept is not None:
+        source_of[~kept[covariance.slices[c]]] = -1
     used = source_of >= 0
     if not used.any():
         return [], []

@@ -13,7 +13,7 @@ from scipy import sparse
 from cmbmerge.arrays import Alm, AnyMatrix, Matrix, Vector
 from cmbmerge.errors import InputError
 from cmbmerge.linalg import tiled
-from cmbmerge.model import harmonics, transforms
+from cmbmerge.model import harmonics
 from cmbmerge.model.channel import Channel, Correlation, cross_noise
 from cmbmerge.model.foregrounds import Foreground, Profile
 from cmbmerge.model.frames import Frame
@@ -106,19 +106,20 @@ class Covariance:
         samples = response.unmix(vector[self.slices[channel]])
         if profile is not None:
             samples = samples * self.amplitude(profile, channel)
-        return transforms.adjoint(samples, response.pixels, self.frame, self.limits[channel])
+        return response.sample_adjoint(samples, self.frame, self.limits[channel])
 
     def from_sky(self, alm: Alm, channel: int, profile: Profile | None = None) -> Vector:
         """D Y a, the adjoint of `to_sky`."""
         response = self.channels[channel].response
-        samples = transforms.synthesize(alm, response.pixels, self.frame)
+        samples = response.sample(alm, self.frame)
         if profile is not None:
             samples *= self.amplitude(profile, channel)
         return response.mix(samples)
 
     def signal_on(self, response: Response, vector: Vector) -> Vector:
         """S_xy v: for v = K^-1 y, the Wiener estimate of the CMB as `response` sees it."""
-        if harmonics.matrix_is_cheaper(response.size * self.size, self.lmax):
+        points = sum(c.size * c.response.subpixels**2 for c in self.channels)
+        if harmonics.matrix_is_cheaper(response.size * response.subpixels**2 * points, self.lmax):
             blocks = [signal_covariance(response, c.response, self.cl) for c in self.channels]
             return np.hstack(blocks) @ vector
         alms = [self.to_sky(vector, c) for c in range(len(self.channels))]

@@ -76,6 +76,8 @@ class LowModes:
 
 def on_map(multipoles: Vector, response: Response) -> Vector:
     """The map of a sky with these amplitudes of 1, x, y and z."""
+    if response.subpixels > 1:
+        return response.low_multipoles() @ multipoles
     pixels, window = response.pixels, response.window(2)
     dipole = window[1] * rotate(multipoles[None, 1:], "galactic", pixels.frame)[0]
     return transforms.low_field(np.r_[window[0] * multipoles[0], dipole], pixels)

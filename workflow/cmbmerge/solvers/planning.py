@@ -79,6 +79,11 @@ def matrix_free_bytes(sizes: Sequence[Size], lmax: int | None = None) -> int:
     return BASE_BYTES + 8 * (11 * numbers + 3 * grid) + alm * (2 + len(sizes))
 
 
+def subpixel_bytes(responses: Sequence[Response]) -> int:
+    """The further memory of transforms on the parts of pixels."""
+    return sum(32 * r.pixels.size * r.subpixels**2 for r in responses if r.subpixels > 1)
+
+
 def solver_bytes(solver: str, sizes: Sequence[Size], lmax: int | None = None) -> int:
     """The memory to ask for, with the solver that `choose_solver` gives and any preconditioner."""
     if choose_solver(solver, sizes) == "dense":

@@ -10,6 +10,7 @@ import numpy as np
 from cmbmerge.arrays import Vector
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.harmonics import variance
+from cmbmerge.model.noise import WhiteNoise
 from cmbmerge.solvers.blocks import Block
 from cmbmerge.solvers.covariance import Covariance
 from cmbmerge.solvers.harmonic_inverse import HarmonicInverse, same_sky
@@ -25,8 +26,9 @@ class Inverse(Protocol):
 
 class Preconditioner:
     """Filters in l suit the sphere, whole or with its cuts filled. For patches, foreground
-    profiles and smoothed noise, predictions from neighbouring pixels are better, if they fit in
-    memory. Without the `contrast` Z, nothing is assumed of edges, and plain filters are used."""
+    profiles, smoothed noise and sky that leaks into the contrasts at every cut, predictions from
+    neighbouring pixels are better, if they fit in memory. Without the `contrast` Z, nothing is
+    assumed of edges, and plain filters are used."""
 
     def __init__(
         self,
@@ -44,6 +46,7 @@ class Preconditioner:
             all(can_fill(block.response.pixels) for block in maps)
             and not any(map(_has_smoothed_noise, covariance.channels))
             and not any(part.profile for part in covariance.foregrounds)
+            and (bool(covariance.foregrounds) or not any(map(_leaks_at_cuts, maps)))
         )
         sizes = [block.response.size for block in maps]
         self._parts: Sequence[Inverse]
@@ -67,8 +70,20 @@ class Preconditioner:
 
 def _filters(covariance: Covariance, blocks: Sequence[Block], may_fill: bool) -> Inverse:
     pixels = [block.response.pixels for block in blocks]
-    fill = may_fill and all(map(can_fill, pixels)) and not all(p.is_whole_sky for p in pixels)
+    # Filling a cut suits fields that are smooth. White noise it would only weight at the edges.
+    smooth = covariance.foregrounds or any(block.is_raw for block in blocks)
+    smooth = smooth or not all(isinstance(c.noise, WhiteNoise) for c in covariance.channels)
+    fill = (
+        may_fill
+        and smooth
+        and all(map(can_fill, pixels))
+        and not all(p.is_whole_sky for p in pixels)
+    )
     return FilledInverse(covariance, blocks) if fill else HarmonicInverse(covariance, blocks)
+
+
+def _leaks_at_cuts(block: Block) -> bool:
+    return not block.response.pixels.is_whole_sky and bool(np.ptp(block.weights, axis=0).any())
 
 
 def _has_smoothed_noise(channel: Channel) -> bool:

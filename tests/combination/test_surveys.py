@@ -1,0 +1,66 @@
+"""Maps of surveys shaped like today's: never worse than an input, and with a true SIGMA."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from cmbmerge import combine
+from surveys import Car, Healpix, Survey, cap, holes, observed, spectrum
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
+def maps(surveys, cl, seed, low_uk=1000, **settings):
+    channels, alm = observed(surveys, cl, np.random.default_rng(seed), low_uk=low_uk)
+    dataset = combine(channels, spectrum=cl, lmax=len(cl) - 1, **settings)
+    return dataset, surveys[0].sky(alm, filtered=False), channels
+
+
+@pytest.mark.parametrize("centre", [(250, -45)])
+def test_the_satellite_removes_the_drift_of_a_ground_map(centre):
+    grid = Car(36, 16 * 4 / 60, centre, holes(80, 2.2))
+    ground = Survey(grid, 80, 3.75, 2, knee=125, alpha=3, lost_below=19)
+    satellite = Survey(Healpix(32, cap(*centre, 32, "equatorial")), 160, 4.8)
+    dataset, truth, _ = maps(
+        [ground, satellite], spectrum(16, 150), 1, solver="matrix_free", simulations=20
+    )
+    error = dataset.map.values - truth
+    assert rms(error) < 8
+    assert rms(error / dataset.map.sigma) == pytest.approx(1, abs=0.1)
+    assert not dataset.map.details["cautions"]
+
+
+@pytest.mark.parametrize("radius", [25, 32])
+@pytest.mark.parametrize("offsets", [(), (0, 1)])
+def test_a_filtered_patch_is_mapped_nearly_as_well_as_by_the_dense_solver(radius, offsets):
+    ground = Survey(Healpix(32, cap(10, 50, 25)), 180, 4, knee=70, alpha=3, lost_below=10)
+    surveys = replace(ground, offsets=offsets), Survey(Healpix(32, cap(10, 50, radius)), 360, 5)
+    cl = spectrum(1, 128)
+    best, local = (maps(surveys, cl, 0, edges=edges)[0].map for edges in ("predict", "local"))
+    free = maps(surveys, cl, 0, solver="matrix_free", simulations=0)[0].map
+    assert rms(local.sigma) < 1.1 * rms(best.sigma)
+    assert rms(free.values - local.values) < 0.01 * rms(local.sigma)
+
+
+@pytest.mark.parametrize("solver", ["dense", "matrix_free"])
+def test_deep_maps_on_two_grids_gain_from_combining(solver):
+    field = cap(0, 55, 50)
+    surveys = Survey(Healpix(16, field), 240, 1.2), Survey(Healpix(8, field), 440, 0.6)
+    dataset, truth, (sharp, _) = maps(surveys, spectrum(8, 80), 2, solver=solver, simulations=20)
+    error = dataset.map.values - truth
+    assert rms(error) < 0.99 * rms(sharp.data - truth)
+    assert rms(error / dataset.map.sigma) == pytest.approx(1, abs=0.1)
+    assert not dataset.map.details["cautions"]
+
+
+@pytest.mark.parametrize("solver", ["dense", "matrix_free"])
+def test_both_maps_measure_a_small_monopole_and_dipole(solver):
+    surveys = Survey(Healpix(8), 900, 5), Survey(Healpix(8), 1200, 5)
+    dataset, truth, _ = maps(surveys, spectrum(1, 48), 3, 30, solver=solver, simulations=0)
+    columns = surveys[0].low_multipoles()
+    assert np.abs(np.linalg.lstsq(columns, truth)[0]).max() > 15
+    for sky in (dataset.map, dataset.wiener):
+        assert np.abs(np.linalg.lstsq(columns, sky.values - truth)[0]).max() < 1

@@ -1,0 +1,96 @@
+"""Checks of a finished map against each of its inputs.
+
+A combination is never worse than its best input, and SIGMA is its true error. These checks find
+a map that breaks either rule, whatever the cause. They need bands without foregrounds.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from cmbmerge.arrays import Vector
+from cmbmerge.combination.problem import Problem
+from cmbmerge.model.channel import Channel
+from cmbmerge.model.dataset import SkyMap
+from cmbmerge.model.noise import WhiteNoise
+from cmbmerge.model.offsets import orthonormal, project_out
+from cmbmerge.model.pixels import shared_rows
+from cmbmerge.solvers.low_modes import on_map
+from cmbmerge.solvers.resampling import Resampler, window_ratio
+
+_FEWEST_PIXELS, _MOST_PIXELS = 100, 100_000  # from which a typical difference is taken
+_WORSE = 1.1  # the factor by which SIGMA may exceed an input's noise, beyond its own error
+_WHITE_MARGIN, _DRIFT_MARGIN = 1.3, 4.0  # on an rms from one draw; drifts have few modes
+_MEDIAN_TO_RMS = 1.4826  # of a Gaussian's absolute value
+
+
+def noisier_than_inputs(problem: Problem, sky: SkyMap) -> Iterator[str]:
+    """Whether SIGMA exceeds the noise of a channel that has the map's own pixels and beam."""
+    assert sky.sigma is not None
+    allowed = _WORSE + 3 * (sky.details.get("sigma_relative_error") or 0)
+    for channel, direct in zip(problem.channels, problem.direct, strict=True):
+        if direct and channel.response.is_map and channel.offsets.templates is None:
+            here, there = shared_rows(sky.response.pixels, channel.pixels)
+            ours, own = sky.sigma[here] ** 2, channel.noise.diagonal()[there]
+            # Where a map holds modes that the channel projects out, it may rightly be noisier.
+            comparable = set(channel.offsets.multipoles) <= set(sky.removed)
+            if comparable and sky.unconstrained is None and ours.sum() > allowed**2 * own.sum():
+                yield (
+                    f"The map is worse than its input {channel.name}: SIGMA is "
+                    f"{np.sqrt(ours.mean()):.3g} uK rms where that channel alone has "
+                    f"{np.sqrt(own.mean()):.3g} uK. Lower `combination.tolerance`, raise "
+                    "`combination.simulations`, or use `solver: dense`."
+                )
+
+
+def far_from_inputs(problem: Problem, sky: SkyMap) -> Iterator[str]:
+    """Whether the map differs from a channel by more than its noise and SIGMA together allow."""
+    assert sky.sigma is not None
+    if not sky.response.is_map:
+        return
+    covariance, rng = problem.covariance, np.random.default_rng([problem.settings.seed, 0, 2])
+    cmb, data = covariance.draw_sky(rng)
+    data += covariance.draw_noise(rng)
+    truth = replace(sky.response, subpixels=problem.target.subpixels).apply(cmb, covariance.frame)
+    del cmb
+    step = slice(None, None, max(1, sky.values.size // _MOST_PIXELS) | 1)
+    sample = replace(sky.response, pixels=sky.response.pixels.take(step))
+    multipoles = np.linalg.lstsq(sample.low_multipoles(), sky.values[step], rcond=1e-6)[0]
+    error = float(np.sqrt(np.mean(sky.sigma[step] ** 2)))
+    for channel, rows in zip(problem.channels, covariance.slices, strict=True):
+        if channel.response.is_map:
+            own = channel.data - on_map(multipoles, channel.response)
+            pairs = [(own, sky.values - on_map(multipoles, sky.response)), (data[rows], truth)]
+            found, expected = _typical_differences(problem, channel, sky, pairs)
+            margin = _WHITE_MARGIN if isinstance(channel.noise, WhiteNoise) else _DRIFT_MARGIN
+            if found > margin * (expected + error):
+                yield (
+                    f"The map differs from {channel.name} by {found:.3g} uK, where that channel's "
+                    f"noise explains {expected:.3g} uK and SIGMA is {error:.3g} uK. So SIGMA is "
+                    "too small, and the map may be worse than that channel. Check the noise, "
+                    "beams, `transfer` and `offsets` of all the channels."
+                )
+
+
+def _typical_differences(
+    problem: Problem, channel: Channel, sky: SkyMap, pairs: list[tuple[Vector, Vector]]
+) -> list[float]:
+    """For each pair of data and map, their rms difference at the wider beam, edges apart."""
+    lmax, responses = problem.covariance.lmax, (channel.response, sky.response)
+    rows = np.flatnonzero(channel.response.within(sky.response.pixels))
+    rows = rows[:: max(1, rows.size // _MOST_PIXELS) | 1]
+    if rows.size < _FEWEST_PIXELS:
+        return [0.0] * len(pairs)
+    sample, windows = channel.take(rows), [response.window(lmax) for response in responses]
+    common = np.abs(windows).min(axis=0)
+    own, other = (
+        Resampler(r.pixels, sample.pixels, window_ratio(common, w), problem.covariance.frame)
+        for r, w in zip(responses, windows, strict=True)
+    )
+    unknown = tuple({*sample.offsets.multipoles, *sky.removed})
+    basis = orthonormal(replace(sample.offsets, multipoles=unknown).columns(sample.response))
+    if sample.offsets.templates is not None and np.any(common < 0.99 * np.abs(windows[0])):
+        return [0.0] * len(pairs)  # filtered templates are no longer those of `basis`
+    differences = (project_out(own.apply(y) - other.apply(x), basis) for y, x in pairs)
+    return [_MEDIAN_TO_RMS * float(np.median(np.abs(each))) for each in differences]

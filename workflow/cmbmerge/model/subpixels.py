@@ -1,0 +1,163 @@
+"""How finely a job must follow the true shapes of pixels.
+
+One round window stands for all the pixels of a grid. That cancels between maps with the same grid
+and beam. Between others it errs in two ways: each pixel has its own second moments, and true
+pixels alias the sky below their size to other scales than round ones do. Dividing each pixel into
+f x f round parts lowers the first error by f^2, and leaves only the sky below the parts to alias.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from itertools import permutations
+
+import numpy as np
+
+from cmbmerge.arrays import Matrix, Vector
+from cmbmerge.model import harmonics
+from cmbmerge.model.channel import Channel
+from cmbmerge.model.pixels import Pixels
+from cmbmerge.model.response import Response
+
+_CHOICES = (1, 2, 3, 4, 6, 8)
+_SHAPE_SCATTER = 0.3  # of ln(window) between HEALPix pixels, against true pixel averages
+_SIZE_SCATTER = 0.1  # the part of that which is round, and so mimics a gain on a patch
+_UNCANCELLED = 0.05  # of the shapes' error between two beams on one grid, where shapes change
+_MISPLACED = 0.5  # of the aliased power, that round pixels put at the wrong l
+_CENTROID_PARTS = 8  # along a side, which give the centroid to 2%
+_CURVATURE = 1e-2  # below this, a patch is too flat to tell a dipole from its mean
+_TEST_SHIFT = 0.25  # in sigmas: the most by which what is left may move any test
+_MAP_SHARE = 0.1  # of the noise power at any l: the most that a map's errors may omit
+
+
+@dataclass(frozen=True, eq=False)
+class _Seen:
+    """A map's `window`, and the N_l of its noise, which is zero for a combination's target.
+
+    `dipole` is the C_l of the error that round pixels make in the map's own dipole, which may be
+    far larger than the CMB.
+    """
+
+    response: Response
+    window: Vector
+    noise: Vector
+    dipole: float = 0.0
+
+    @classmethod
+    def of(cls, channel: Channel, lmax: int) -> _Seen:
+        stated = channel.noise.stationary(channel.pixels.area)
+        level = 1 / np.mean(1 / stated.level[:: max(1, channel.size // 10_000) | 1])
+        noise = level * (stated.white + harmonics.padded(stated.spectrum, lmax))
+        return cls(channel.response, channel.response.window(lmax), noise, _dipole_error(channel))
+
+
+def _off_centre(pixels: Pixels) -> Matrix:
+    """Each pixel's centroid less its centre, (pixels, 3): the error in a dipole of 1."""
+    centres = Response(pixels=pixels)
+    return replace(centres, subpixels=_CENTROID_PARTS).multipole(1) - centres.multipole(1)
+
+
+def _dipole_error(channel: Channel) -> float:
+    rows = slice(None, None, max(1, channel.size // 5000) | 1)
+    sample = channel.pixels.take(rows)
+    columns = np.column_stack([np.ones(sample.size), sample.vectors()])
+    dipole = np.linalg.lstsq(columns, channel.data[rows], rcond=_CURVATURE)[0][1:]
+    return float(np.mean((_off_centre(sample) @ dipole) ** 2) * channel.pixels.area)
+
+
+def _either_dipole(channel: Channel) -> Channel:
+    """The channel with the difference between two forms of a dipole among its offsets.
+
+    A large dipole may have been averaged over the pixels, or added or subtracted at their centres.
+    """
+    known = replace(channel.offsets, multipoles=()).columns(channel.response)
+    templates = np.hstack([known, _off_centre(channel.pixels)])
+    return replace(channel, offsets=replace(channel.offsets, templates=templates))
+
+
+def for_test(first: Channel, second: Channel, cl: Vector) -> list[Channel]:
+    """The two channels, with as many subpixels as their test needs."""
+    maps = {c: _Seen.of(c, len(cl) - 1) for c in (first, second) if c.response.is_map}
+    counts = _counts([replace(seen, dipole=0.0) for seen in maps.values()], cl, testing=True)
+    channels = [replace(c, response=_divided(c.response, counts)) for c in (first, second)]
+    if len(maps) < 2 or first.response.same_smoothing(second.response):
+        return channels
+    for i, (own, other) in enumerate(permutations(maps.values())):
+        if own.response.pixel_window and not _suffice(1, own, other, 0 * cl, testing=True):
+            channels[i] = _either_dipole(channels[i])
+    return channels
+
+
+def for_map(
+    channels: Sequence[Channel], target: Response, cl: Vector
+) -> tuple[tuple[Channel, ...], Response]:
+    """The channels and the target, with as many subpixels as their combination needs."""
+    lmax = len(cl) - 1
+    maps = {c: _Seen.of(c, lmax) for c in channels if c.response.is_map}
+    own = [seen for seen in maps.values() if target.same_smoothing(seen.response)]
+    wanted = [_Seen(target, target.window(lmax), np.zeros(lmax + 1))] * (target.is_map and not own)
+    counts = _counts([*maps.values(), *wanted], cl, testing=False)
+    divided = []
+    for channel in channels:
+        response, seen = _divided(channel.response, counts), maps.get(channel)
+        if response is not channel.response:
+            channel = replace(channel, response=response)
+        # In a channel that the map is made of, such offsets would leave modes unmeasured.
+        spare = own and seen and seen not in own and 1 in channel.offsets.multipoles
+        if (
+            spare
+            and seen
+            and response.pixel_window
+            and not _suffice(1, seen, own[0], 0 * cl, False)
+        ):
+            channel = _either_dipole(channel)
+        divided.append(channel)
+    return tuple(divided), _divided(target, counts)
+
+
+def _divided(response: Response, counts: dict[Hashable, int]) -> Response:
+    count = counts.get(response.pixels.grid, 1) if response.pixel_window else 1
+    return response if count == response.subpixels else replace(response, subpixels=count)
+
+
+def _counts(maps: Sequence[_Seen], cl: Vector, *, testing: bool) -> dict[Hashable, int]:
+    """For each grid that needs any, the subpixels along a pixel's side."""
+    counts: dict[Hashable, int] = {}
+    for own, other in permutations(maps, 2):
+        if own.response.pixel_window and not own.response.same_smoothing(other.response):
+            enough = (f for f in _CHOICES if _suffice(f, own, other, cl, testing))
+            grid = own.response.pixels.grid
+            counts[grid] = max(counts.get(grid, 1), next(enough, _CHOICES[-1]))
+    return {grid: count for grid, count in counts.items() if count > 1}
+
+
+def _suffice(count: int, own: _Seen, other: _Seen, cl: Vector, testing: bool) -> bool:
+    """Whether, with `count` subpixels, the error in `own` is lost in the noise of its difference.
+
+    All spectra are those of `own` times the other's window less `other` times its own.
+    """
+    pixels, ell = own.response.pixels, np.arange(len(cl))
+    both = (pixels, other.response.pixels)
+    same = pixels.grid == both[1].grid and other.response.pixel_window
+
+    def aliased(seen: _Seen, finer: int) -> float:
+        grid = seen.response.pixels
+        window = own.window - other.window if same else seen.window
+        return grid.area * harmonics.variance(cl * window**2 * (ell > finer * grid.mode_limit))
+
+    noise = (own.noise + aliased(own, 1)) * other.window**2 + 1e-300
+    noise += (other.noise + (0 if same else aliased(other, 1))) * own.window**2
+    measured = (ell >= 2) & (ell <= min(each.mode_limit for each in both))
+    loss = np.log(np.maximum(pixels.window(len(cl) - 1), 0.2)) / count**2
+    loss *= _UNCANCELLED if same else 1
+    shape = measured * cl * (loss * own.window * other.window) ** 2 / noise
+    misplaced = measured * _MISPLACED * aliased(own, count) * other.window**2 / count**2 / noise
+    off_centre = measured * own.dipole / count**4 * other.window**2 / noise
+    error = _SHAPE_SCATTER**2 * shape + misplaced + off_centre
+    if not testing:
+        return bool(error.max() <= _MAP_SHARE)
+    share = min(1, *(each.size * each.area / (4 * np.pi) for each in both))
+    modes = (2 * ell + 1) * share
+    gain = (_SIZE_SCATTER * (1 - share)) ** 2 * (modes @ shape)
+    return bool(max(modes @ error**2 / 2, gain) <= _TEST_SHIFT**2)
