@@ -12,6 +12,7 @@ from cmbmerge.errors import InputError
 from cmbmerge.model.spectra import lcdm_spectrum
 from pair_cases import CL, FAULTS, LMAX, equal_pair, faulty, unequal_pair
 from skies import disc, draw_sky, make_channel
+from surveys import Healpix, Survey, cap, observed
 
 QUICK = Options(lmax=LMAX, scale_edges=(), scan=(), simulations=16)
 METHODS = [{}, {"method": "transfer"}, {"method": "eigenmodes"}, {"solver": "matrix_free"}]
@@ -92,13 +93,10 @@ def test_chi_square_judges_the_stated_noise(rng, factor, level):
     assert "chi-square is no test" in fitted.notes[-1]
 
 
-def test_pixels_much_wider_than_the_beam_are_cautioned_of(rng):
-    sky = draw_sky(rng, LMAX)
-    a = make_channel("a", rng, sky, 8, 60, 3, disc(8, 0, 20, 40))
-    b = make_channel("b", rng, sky, 16, 60, 3, disc(16, 0, 20, 45))
-    result = compare(a, b, CL, options=QUICK)
-    assert result.noise == "unknown"
-    assert "shapes of the pixels of a" in result.notes[-1]
+def test_pixels_much_wider_than_the_beam_fail_no_pair(rng):
+    surveys = [Survey(Healpix(nside, cap(0, 20, 40)), 60, 1) for nside in (8, 16)]
+    result = compare(*observed(surveys, CL, rng)[0], CL, options=Options(lmax=LMAX, scan=()))
+    assert (result.consistent, result.noise) == (True, "as_stated")
 
 
 def test_the_breakdown_and_the_picture_show_where_a_pair_differs(rng):

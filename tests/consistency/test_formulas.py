@@ -13,6 +13,7 @@ from cmbmerge.model.foregrounds import Emission, Foreground, Profile
 from cmbmerge.model.noise import WhiteNoise
 from cmbmerge.model.offsets import Offsets
 from cmbmerge.model.pixels import common_rows
+from literal import kriging, low_multipoles
 from pair_cases import (
     CL,
     LMAX,
@@ -128,11 +129,14 @@ def test_conditional(rng, correlated):
     cross, links = shared_noise(a, b, rng) if correlated else (np.zeros((a.size, b.size)), [])
     s1, s12, blind = literal_signal(a, a), literal_signal(a, b), blind_to(b.offset_columns())
     total = blind @ (literal_signal(b, b) + b.noise.dense()) @ blind.T
-    weights = s12 @ blind.T @ np.linalg.inv(total) @ blind
+    dipoles = [low_multipoles(channel.response)[:, 1:] for channel in (a, b)]  # they have no prior
+    weights = kriging(total, s12 @ blind.T, blind @ dipoles[1], dipoles[0]) @ blind
+    error = s1 - weights @ s12.T - s12 @ weights.T
+    error += weights @ (literal_signal(b, b) + b.noise.dense()) @ weights.T
 
     def literal(r):
         shared = cross @ weights.T
-        covariance = a.noise.dense() - r * (shared + shared.T) + r**2 * (s1 - weights @ s12.T)
+        covariance = a.noise.dense() - r * (shared + shared.T) + r**2 * error
         z = a.data - r * weights @ b.data
         return literal_test(z, covariance, s1, blind_to(a.offset_columns()))
 
@@ -184,7 +188,7 @@ def test_eigenmodes(rng, correlated):
     cross, links = shared_noise(a, b, rng) if correlated else (np.zeros((a.size, b.size)), [])
     kept = []
     for channel in (a, b):
-        blind = blind_to(channel.offset_columns())
+        blind = blind_to(low_multipoles(channel.response))
         matrices = literal_signal(channel, channel), channel.noise.dense()
         values, vectors = linalg.eigh(*(blind @ matrix @ blind.T for matrix in matrices))
         kept.append(blind.T @ vectors[:, values > 0.5])

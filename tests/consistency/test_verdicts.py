@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cmbmerge.consistency.results import Calibration, ChannelResult, NullTest, PairResult
+from cmbmerge.consistency.results import Calibration, ChannelResult, NullTest, PairResult, Verdict
 from cmbmerge.consistency.verdicts import Member, closing_table, gate, summarize
 
 MEMBERS = [Member(name, "V") for name in "abc"] + [Member(name, "W") for name in "de"]
@@ -16,7 +16,8 @@ def pair(names, sigma, **more):
     test = NullTest(
         nu=sigma, p_value=p, log10_p_value=np.log10(p), sigma=sigma, chi2=9, dof=9, chi2_sigma=0
     )
-    return PairResult(a=names[0], b=names[1], method="direct", test=test, **more)
+    verdict = Verdict(sigma=sigma, p_value=p, log10_p_value=np.log10(p), worst="nu", tests={})
+    return PairResult(a=names[0], b=names[1], method="direct", test=test, verdict=verdict, **more)
 
 
 def test_the_whole_run_has_the_false_alarm_rate_of_the_threshold():

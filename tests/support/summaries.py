@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from cmbmerge.consistency import ChannelResult, PairResult, verdicts
-from cmbmerge.consistency.results import Calibration, NullTest, ScaleTest, Scan
+from cmbmerge.consistency.results import Calibration, NullTest, ScaleTest, Scan, Verdict
 
 
 def significance(sigma):
@@ -26,7 +26,9 @@ def pair(a, b, sigma, gain=None, **more):
     if sigma is None:
         return PairResult(a=a, b=b, notes=("They do not overlap.",))
     r, best = np.linspace(0.5, 2, 7), gain or 1.0
+    joint = {key: value for key, value in significance(sigma).items() if key != "nu"}
     fields = {
+        "verdict": Verdict(**joint, worst="nu", tests={"nu": sigma}),
         "calibration": Calibration(
             r=best,
             low=best - 0.02,

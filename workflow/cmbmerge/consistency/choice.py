@@ -16,6 +16,7 @@ from cmbmerge.consistency.pair import Pair, diagonal_cross, equal_responses, les
 from cmbmerge.consistency.simulated import SimulatedModel, default_simulations
 from cmbmerge.errors import InputError
 from cmbmerge.linalg import tiled
+from cmbmerge.model import subpixels
 from cmbmerge.model.channel import Channel, Correlation, by_sharpness
 from cmbmerge.model.noise import DenseNoise, WhiteNoise
 from cmbmerge.solvers import planning
@@ -59,7 +60,10 @@ class Plan:
             maps = 3 * len(sizes) + 6 + offsets
             return planning.BASE_BYTES + 8 * rows * maps + alm * (9 + offsets // 3)
         count = self.options.simulations or default_simulations(sum(s.numbers for s in sizes))
-        return planning.matrix_free_bytes(sizes, lmax) + 8 * rows * offsets + alm * count // 2
+        parts = planning.subpixel_bytes([channel.response for channel in self.channels])
+        return (
+            planning.matrix_free_bytes(sizes, lmax) + parts + 8 * rows * offsets + alm * count // 2
+        )
 
     def run(self, cl: Vector) -> Difference:
         """The difference, after a check that it fits in memory."""
@@ -100,6 +104,7 @@ def plan_pair(
     method, lmax = options.method, len(cl) - 1
     equal = equal_responses(a.response, b.response)
     _check_method(a, b, equal, options)
+    a, b = subpixels.for_test(a, b, cl)
 
     def paired(first: Channel) -> Pair:
         return Pair.of(first, b if first is a else a, correlations, options.template)

@@ -4,29 +4,25 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import asdict, replace
-from itertools import pairwise
+from dataclasses import replace
 
 import numpy as np
 
 from cmbmerge.arrays import Vector
-from cmbmerge.consistency import calibration, notes, slips
+from cmbmerge.consistency import calibration, joint, mending, notes, slips
 from cmbmerge.consistency.choice import Plan, plan_alone, plan_pair
 from cmbmerge.consistency.difference import Difference, NothingToTestError, fault_amplitude
 from cmbmerge.consistency.options import Options
 from cmbmerge.consistency.pair import equal_responses, overlap
-from cmbmerge.consistency.results import Calibration, ChannelResult, PairResult, ScaleTest, Scan
+from cmbmerge.consistency.results import Calibration, ChannelResult, PairResult, Scan
 from cmbmerge.errors import CmbmergeError, InputError
 from cmbmerge.model.channel import Channel, Correlation
 from cmbmerge.model.dataset import check_distinct
-from cmbmerge.model.response import Response
 from cmbmerge.model.spectra import band_limit
 
 log = logging.getLogger(__name__)
 
 _DEFAULTS = Options()
-_MOST_RANGES = 7
 
 
 def against_noise(channel: Channel, cl: Vector, options: Options = _DEFAULTS) -> ChannelResult:
@@ -49,7 +45,7 @@ def against_noise(channel: Channel, cl: Vector, options: Options = _DEFAULTS) ->
         solver=plan.solver,
         test=test,
         likelihood_ratio=difference.likelihood_ratio(),
-        scales=_scales(difference, channel.response, cl, options)[0],
+        scales=tuple(s for s, _ in joint.by_scale(difference, channel.response, cl, options)),
         notes=tuple(remarks),
         details={"lmax": len(cl) - 1, **difference.details},
     )
@@ -92,48 +88,44 @@ def compare(
 
 def _measure(blank: PairResult, plan: Plan, cl: Vector) -> PairResult:
     """The plan's z is first - r second, which for a result is turned into a - r b."""
-    options, first = plan.options, plan.pair.first
-    swapped, difference = first.name != blank.a, plan.run(cl)
-    test = difference.test()
-    scales, amplitude = _scales(difference, first.response, cl, options)
-    picture = difference.picture(amplitude)
-    level, remarks = notes.noise_level(plan.pair, cl, difference, test, options.threshold_sigma)
+    options, swapped, difference = plan.options, plan.pair.first.name != blank.a, plan.run(cl)
+    found = joint.examine(difference, plan.channels, cl, options)
+    clear = [(s, null) for s, null in found.scales if s.sigma >= options.threshold_sigma]
+    picture = difference.picture(
+        max((fault_amplitude(s.nu, n.variance) for s, n in clear), default=0)
+    )
+    level, remarks = notes.noise_level(
+        plan.pair, cl, difference, found.test, options.threshold_sigma
+    )
+    if level == "too_high" and plan.pair.cross is None:
+        level, remark = notes.shared_noise(plan.pair, found.test)
+        remarks = [remark] if level == "shared" else [*remarks, remark]
+    low = found.low_multipoles
+    if swapped and low is not None and low.level_uk is not None:
+        low = replace(low, level_uk=-low.level_uk)
     result = replace(
         blank,
-        test=test,
+        test=found.test,
+        verdict=found.verdict,
         likelihood_ratio=difference.likelihood_ratio(),
-        scales=scales,
+        scales=tuple(scale for scale, _ in found.scales),
+        low_multipoles=low,
         noise=level,
         details={"lmax": len(cl) - 1, **difference.details},
         difference=replace(picture, values=-picture.values) if swapped else picture,
     )
-    refitted = difference.refitted()
-    gain = calibration.calibrate(refitted.score)
-    difference = refitted if calibration.is_far(gain) else difference
-    scan = _scan(difference, gain, swapped, options)
-    left = None if result.consistent or not gain.r else _left(difference, gain.r, plan, cl)
+    gain = calibration.calibrate(found.refitted.score)
+    difference = found.refitted if calibration.is_far(gain) else difference
+    result = replace(result, scan=_scan(difference, gain, swapped, options))
+    left = None if result.consistent or not gain.r else difference.test(gain.r).sigma
+    del found, difference, picture
+    mend = mending.Mend() if result.consistent else mending.find(result, plan, cl, gain, left)
     gain = calibration.inverted(gain) if swapped else gain
-    if left is not None:
-        gain = replace(gain, sigma=left, mends=left < options.threshold_sigma)
-    result = replace(result, calibration=gain, scan=scan)
-    found = notes.pass_warnings(result) if result.consistent else notes.failure_notes(result)
-    return replace(result, notes=(*found, *remarks))
-
-
-def _left(difference: Difference, r: float, plan: Plan, cl: Vector) -> float:
-    """The significance once the gain r is corrected.
-
-    Where z holds some sky, it matters which channel is at fault, and so both are tried.
-    """
-    sigma = difference.test(r).sigma
-    if plan.engine != "dense" or plan.method == "direct":
-        return sigma
-    if 0.5 < r < 2 and sigma < plan.options.threshold_sigma:
-        return sigma
-    mended = replace(plan, pair=plan.pair.scaled(1, r))
-    with suppress(NothingToTestError):
-        sigma = min(sigma, mended.run(cl).test().sigma)
-    return sigma
+    gain = replace(gain, sigma=mend.sigma, mends=None if mend.sigma is None else mend.gain)
+    result = replace(result, calibration=gain, mending_offsets=mend.offsets)
+    found_notes = notes.pass_warnings(result) if result.consistent else notes.failure_notes(result)
+    ordered = (*remarks, *found_notes) if level == "shared" else (*found_notes, *remarks)
+    return replace(result, notes=ordered)
 
 
 def _scan(
@@ -151,38 +143,6 @@ def _scan(
     return Scan(r=gains.tolist(), nu=nu.tolist(), chi2=chi2.tolist())
 
 
-def _scales(
-    difference: Difference, response: Response, cl: Vector, options: Options
-) -> tuple[tuple[ScaleTest, ...], float]:
-    """The breakdown, and the largest amplitude, relative to the CMB, of a clear fault in it."""
-    edges = _scale_edges(response, cl) if options.scale_edges is None else options.scale_edges
-    found, amplitude = [], 0.0
-    for first, stop in pairwise(edges):
-        last = min(stop, len(cl)) - 1
-        if cl[first : last + 1].any():
-            with suppress(NothingToTestError):
-                result, variance = difference.scale(first, last)
-                found.append(ScaleTest(**asdict(result), lmin=int(first), lmax=int(last)))
-                if result.sigma >= options.threshold_sigma:
-                    amplitude = max(amplitude, fault_amplitude(result.nu, variance))
-    return tuple(found), amplitude
-
-
-def _scale_edges(response: Response, cl: Vector) -> list[int]:
-    """Ranges of an octave or more, from the footprint's size to where the signal dies out."""
-    lmax = len(cl) - 1
-    power = np.cumsum((2 * np.arange(lmax + 1) + 1) * cl * response.window(lmax) ** 2)
-    top = max(int(np.searchsorted(power, 0.999 * power[-1])), 1)
-    if response.is_map:
-        top = min(top, int(response.pixels.mode_limit))
-    vectors = response.pixels.sample(2000).vectors()
-    radius = np.linalg.norm(vectors - vectors.mean(axis=0), axis=1).max()
-    bottom = 5 / np.clip(radius, 5 / top, 1)
-    count = int(np.clip(round(np.log2(top / bottom)), 0, _MOST_RANGES - 1))
-    inner = {round(edge) for edge in np.geomspace(bottom, top, count + 1)[:-1]}
-    return [2, *sorted(edge for edge in inner if 2 < edge < lmax), lmax + 1]
-
-
 def _diagnosed(
     result: PairResult, a: Channel, b: Channel, cl: Vector, options: Options
 ) -> PairResult:
@@ -198,12 +158,13 @@ def _diagnosed(
             return False
 
     slip = slips.unit_slip(a, b, cl, result.calibration)
-    if slip is None and not result.calibration.mends:
+    if slip is None and not (result.calibration.mends or result.mending_offsets):
         slip = slips.implausible_rms(a, cl) or slips.implausible_rms(b, cl)
-    if slip is None and result.test is not None and not _is_plain_gain(result.calibration):
+    explained = result.mending_offsets or _is_plain_gain(result.calibration)
+    if slip is None and result.test is not None and not explained:
         slip = slips.misplacement(a, b, len(cl) - 1, agree)
     if slip is None:
-        return result
+        return replace(result, notes=(*result.notes, *notes.foreground_notes(result, a, b)))
     log.warning(slip.note)
     return replace(result, suspect=slip.suspect, notes=(slip.note, *result.notes))
 

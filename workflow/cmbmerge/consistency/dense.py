@@ -9,14 +9,16 @@ import numpy as np
 
 from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.consistency import methods
-from cmbmerge.consistency.difference import Difference, score_of
+from cmbmerge.consistency.difference import Difference, NullMoments, score_of
+from cmbmerge.consistency.low_multipoles import LowPatterns, plain_multipoles
 from cmbmerge.consistency.methods import Contrast
 from cmbmerge.consistency.null import Buster, Null
 from cmbmerge.consistency.pencil import added, times
-from cmbmerge.consistency.results import Json, NullTest, Significance
+from cmbmerge.consistency.results import Json, LowMultipoles, NullTest, Significance
 from cmbmerge.consistency.templates import within
 from cmbmerge.linalg import tiled
 from cmbmerge.model.dataset import SkyMap
+from cmbmerge.model.offsets import orthonormal
 from cmbmerge.model.response import signal_covariance
 
 _LINEAR = 0.2  # in ln a: up to here a prediction follows the spectrum's amplitude a linearly
@@ -28,7 +30,16 @@ class DenseModel:
     """All the factorizations of a contrast, which do not depend on the data."""
 
     def __init__(self, contrast: Contrast) -> None:
-        self.contrast = contrast
+        pair, carriers = contrast.pair, (contrast.left, contrast.right)
+        channels, images = (pair.first, pair.second), []
+        for ell, c, column in plain_multipoles(channels):
+            carrier = carriers[c]
+            image = column if carrier is None else carrier @ column
+            images.append((ell, -image if c else image, float(np.linalg.norm(column))))
+        self.low = LowPatterns.of(images, orthonormal(contrast.pencil.offsets))
+        self.contrast = replace(
+            contrast, pencil=replace(contrast.pencil, multipoles=self.low.columns)
+        )
 
     def observed(
         self, first: Vector | None = None, second: Vector | None = None
@@ -52,18 +63,27 @@ class DenseModel:
         return {**contrast.details, **leak}
 
     @cached_property
+    def conditional(self) -> DenseModel:
+        return DenseModel(methods.conditional(self.contrast.pair, self.contrast.cl))
+
+    @cached_property
     def template(self) -> Matrix:
         contrast, pair = self.contrast, self.contrast.pair
         if pair.template.is_cmb:
             return contrast.signal
-        return contrast.carried(pair.template.covariance(pair.first.response, contrast.cl))
+        return contrast.carried(
+            pair.template.covariance(pair.first.response.rounded(), contrast.cl)
+        )
 
     @cached_property
     def buster(self) -> Buster:
         return Buster(self.null, self.template)
 
     def scale_buster(self, first: int, last: int) -> Buster:
-        response, cl = self.contrast.pair.first.response, within(self.contrast.cl, first, last)
+        response, cl = (
+            self.contrast.pair.first.response.rounded(),
+            within(self.contrast.cl, first, last),
+        )
         signal = signal_covariance(response, response, cl[: last + 1])
         return Buster(self.null, self.contrast.carried(signal))
 
@@ -82,7 +102,7 @@ class DenseModel:
             noise = added(pencil.vv, -tiled.gram(half.T))
         total = added(self.contrast.signal, noise)
         total[np.diag_indices_from(total)] += 1e-8 * np.diagonal(total).mean()
-        return Null(total, pencil.offsets, consume=True)
+        return Null(total, pencil.offsets, consume=True).without(pencil.all_offsets)
 
 
 class DenseDifference(Difference):
@@ -96,8 +116,8 @@ class DenseDifference(Difference):
         self.details = model.details
 
     @property
-    def mean_nu(self) -> float:
-        return self.model.buster.mean / np.sqrt(self.model.buster.variance)
+    def moments(self) -> NullMoments:
+        return self.model.buster.moments
 
     def test(self, r: float = 1.0) -> NullTest:
         if r == 1:
@@ -108,9 +128,19 @@ class DenseDifference(Difference):
     def likelihood_ratio(self) -> Significance:
         return self.model.buster.likelihood_ratio(self.u - self.v)
 
-    def scale(self, first: int, last: int) -> tuple[Significance, float]:
+    def scale(self, first: int, last: int) -> tuple[Significance, NullMoments]:
         buster = self.model.scale_buster(first, last)
-        return Significance.from_json(asdict(buster.quick_test(self.u - self.v))), buster.variance
+        return Significance.from_json(asdict(buster.quick_test(self.u - self.v))), buster.moments
+
+    def low_multipoles(self) -> LowMultipoles | None:
+        if self.contrast.left is not None:  # eigenmodes, which are blind to them
+            channels = self.contrast.pair.first, self.contrast.pair.second
+            if not any(plain_multipoles(channels)):
+                return None
+            return self.model.conditional.observed(*self._data).low_multipoles()
+        low = self.model.low
+        weights = self.model.null.solve(low.columns)
+        return low.test(weights, low.columns.T @ weights, self.u - self.v)
 
     def scan(self, gains: Vector, centre: float) -> tuple[Vector, Vector]:
         return self.contrast.pencil.scan(gains, self.u, self.v, self.model.template)
@@ -157,7 +187,10 @@ class DenseDifference(Difference):
         buster = (
             model.buster if contrast.pair.template.is_cmb else Buster(model.null, contrast.signal)
         )
-        fault, response = buster.fault(self.u - self.v, least), contrast.pair.first.response
+        fault, response = (
+            buster.fault(self.u - self.v, least),
+            contrast.pair.first.response.rounded(),
+        )
         if contrast.left is None and response.matrix is None:
             return SkyMap(response=response, values=contrast.signal @ fault)
         shown = response

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 
 import numpy as np
 
 from cmbmerge.arrays import Vector
-from cmbmerge.consistency.results import Json, NullTest, Significance
+from cmbmerge.consistency.results import Json, LowMultipoles, NullTest, Significance
 from cmbmerge.consistency.tails import chi2_sigma
 from cmbmerge.errors import InputError
 from cmbmerge.model.dataset import SkyMap
@@ -18,6 +18,24 @@ class NothingToTestError(InputError):
     """No mode is left in which a fault of the template's kind could show."""
 
 
+@dataclass(frozen=True, eq=False)
+class NullMoments:
+    """The `mean` and `variance` of a quadratic form q under the null hypothesis.
+
+    The cosine between the `signature`s of two forms is about their correlation. A form with none
+    is taken as independent of the others.
+    """
+
+    mean: float
+    variance: float
+    signature: Vector | None = None
+
+    @property
+    def mean_nu(self) -> float:
+        """The mean over the standard deviation: how far wrong noise can move nu."""
+        return float(self.mean / np.sqrt(self.variance))
+
+
 class Difference(ABC):
     """Data u and v that see the same sky. A channel against noise has v = 0."""
 
@@ -25,16 +43,24 @@ class Difference(ABC):
 
     @property
     @abstractmethod
+    def moments(self) -> NullMoments:
+        """Those of the null-buster's q at r = 1."""
+
+    @property
     def mean_nu(self) -> float:
-        """The null mean of q over its standard deviation: how far wrong noise can move nu."""
+        return self.moments.mean_nu
 
     @abstractmethod
     def test(self, r: float = 1.0) -> NullTest:
         """The null-buster and chi-square of u - r v."""
 
     @abstractmethod
-    def scale(self, first: int, last: int) -> tuple[Significance, float]:
-        """The null-buster of u - v for the CMB at first <= l <= last, and the variance of its q."""
+    def scale(self, first: int, last: int) -> tuple[Significance, NullMoments]:
+        """The null-buster of u - v for the CMB at first <= l <= last."""
+
+    @abstractmethod
+    def low_multipoles(self) -> LowMultipoles | None:
+        """The test for a monopole or dipole in one channel; None if offsets allow for all."""
 
     @abstractmethod
     def scan(self, gains: Vector, centre: float) -> tuple[Vector, Vector]:
@@ -42,11 +68,19 @@ class Difference(ABC):
 
     @abstractmethod
     def score(self, r: float) -> tuple[float, float]:
-        """g(r), a unit Gaussian at the true r that falls with r, and roughly how fast it falls."""
+        """g(r), a unit Gaussian at the true r that falls with r, and roughly how fast it falls.
+
+        It is blind to a monopole or dipole of either channel.
+        """
 
     @abstractmethod
     def picture(self, least: float) -> SkyMap:
         """u - v, Wiener-filtered for a fault whose spectrum is `least` or more times the CMB's."""
+
+    def score_at_one(self) -> float | None:
+        """g(1); None if the data show no sky from which to measure a gain."""
+        value, slope = self.score(1.0)
+        return value if slope > 0 else None
 
     def likelihood_ratio(self) -> Significance | None:
         """The test of Knox et al. (1998) on u - v, if the solver has it."""

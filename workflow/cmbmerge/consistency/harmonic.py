@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cache, cached_property, partial
 
 import numpy as np
@@ -11,18 +12,21 @@ from cmbmerge.consistency.coarse import footprints
 from cmbmerge.consistency.difference import (
     Difference,
     NothingToTestError,
+    NullMoments,
     fault_amplitude,
     null_test,
     score_of,
 )
 from cmbmerge.consistency.harmonic_forms import IsotropicForms, PatternForms
+from cmbmerge.consistency.low_multipoles import low_test
 from cmbmerge.consistency.multipoles import patterns_of
 from cmbmerge.consistency.pair import Pair
-from cmbmerge.consistency.results import NullTest, Significance
+from cmbmerge.consistency.results import LowMultipoles, NullTest, Significance
 from cmbmerge.consistency.sky_filter import SkyFilter, shown
 from cmbmerge.consistency.tails import standardized
 from cmbmerge.consistency.templates import within
-from cmbmerge.consistency.weighting import Weighting
+from cmbmerge.consistency.weighting import Patterns, Weighting
+from cmbmerge.model import harmonics
 from cmbmerge.model.dataset import SkyMap
 from cmbmerge.model.noise import Stationary
 
@@ -42,6 +46,18 @@ class HarmonicDifference(Difference):
         self._window = self.response.window(self.lmax)
         self.footprints = cache(partial(footprints, self.pixels))
         self.details = {}
+
+    def observed(self, first: Vector, second: Vector) -> HarmonicDifference:
+        """The difference of other data on the same rows, with the same null distributions."""
+        pair = replace(
+            self.pair,
+            first=replace(self.pair.first, data=first),
+            second=replace(self.pair.second, data=second),
+        )
+        other = HarmonicDifference(pair, self.cl, alone=self._alone)
+        other._cmb = self._cmb.observed(other.weighting(1.0), [other._z(1.0)])
+        other.footprints = self.footprints
+        return other
 
     def _variance(self, r: float) -> Vector:
         total = self.pair.second.noise.diagonal() * (0 if self._alone else r**2)
@@ -78,12 +94,10 @@ class HarmonicDifference(Difference):
 
     @cached_property
     def _main(self) -> IsotropicForms | PatternForms:
-        return self._measured(1.0)
+        return self._cmb if self.pair.template.is_cmb else self._measured(1.0)
 
     @cached_property
     def _cmb(self) -> IsotropicForms:
-        if self.pair.template.is_cmb and isinstance(self._main, IsotropicForms):
-            return self._main
         return IsotropicForms(
             self.pixels,
             self.footprints,
@@ -93,18 +107,46 @@ class HarmonicDifference(Difference):
         )
 
     @property
-    def mean_nu(self) -> float:
-        return self._main.moments.mean / np.sqrt(self._main.moments.variance)
+    def moments(self) -> NullMoments:
+        main, template = self._main, self.pair.template
+        uniform = template.foreground is None or template.foreground.profile is None
+        if isinstance(main, IsotropicForms) and uniform:
+            spectrum = harmonics.padded(main.spectrum, len(self._cmb.spectrum) - 1)
+            return NullMoments(*main.moments.astuple()[1:], self._cmb.signature(spectrum))
+        return NullMoments(*main.moments.astuple()[1:])
 
     def test(self, r: float = 1.0) -> NullTest:
         view = self._main if r == 1 else self._measured(r)
         dof = self.pixels.size - self.patterns.count
         return null_test(view.significance(), view.chi2[0, 0], dof)
 
-    def scale(self, first: int, last: int) -> tuple[Significance, float]:
+    def scale(self, first: int, last: int) -> tuple[Significance, NullMoments]:
         spectrum = within(self._cmb.spectrum, first, last)
         moments = self._cmb.moments_of(spectrum)
-        return self._cmb.significance_of(spectrum, moments), moments.variance
+        null = NullMoments(moments.mean, moments.variance, self._cmb.signature(spectrum))
+        return self._cmb.significance_of(spectrum, moments), null
+
+    def low_multipoles(self) -> LowMultipoles | None:
+        if self._blind.count == self.patterns.count:
+            return None
+        weighting = self.weighting(1.0)
+        z, ones = (weighting.residual(x) for x in (self._z(1.0), np.ones(self.pixels.size)))
+        ones *= weighting.weights
+        level, steps = ones @ z / (ones.sum() or 1), []
+        del ones
+        for patterns in (patterns_of([self.pair.first, self.pair.second], (0,)), self._blind):
+            dof, weighting = weighting.dof, Weighting(self._variance(1.0), patterns)
+            fit, z = z, weighting.residual(z)
+            fit -= z
+            steps.append(
+                (float(np.einsum("i,i,i->", fit, fit, weighting.weights)), dof - weighting.dof)
+            )
+        return low_test(steps[0], steps[1], level)
+
+    @cached_property
+    def _blind(self) -> Patterns:
+        """The offsets with any monopole and dipole."""
+        return patterns_of([self.pair.first, self.pair.second], (0, 1))
 
     def scan(self, gains: Vector, centre: float) -> tuple[Vector, Vector]:
         """u - r v is z at `centre` less a multiple of v, and only their weights are interpolated.
@@ -146,10 +188,10 @@ class HarmonicDifference(Difference):
         one, cross, two = self._noise_sample
         return float(np.max(np.abs(cross) / np.sqrt(one * two)))
 
-    def _filter(self, variance: Vector, amplitude: float) -> SkyFilter:
+    def _filter(self, variance: Vector, amplitude: float, patterns: Patterns) -> SkyFilter:
         area = self.footprints()[0].area / self.pixels.size
         noise = Stationary(variance, area, np.zeros(1))
-        return SkyFilter(self.response, area, noise, self.patterns, amplitude * self.cl)
+        return SkyFilter(self.response, area, noise, patterns, amplitude * self.cl)
 
     def _shared(self, r: float) -> Vector:
         """-Cov(v, z)."""
@@ -159,10 +201,11 @@ class HarmonicDifference(Difference):
     @cached_property
     def _sky_filter(self) -> SkyFilter:
         noise = self.pair.second.noise.diagonal() - self._shared(1.0) ** 2 / self._variance(1.0)
-        return self._filter(np.maximum(noise, 1e-12 * noise.max()), 1.0)
+        return self._filter(np.maximum(noise, 1e-12 * noise.max()), 1.0, self._blind)
 
     def score(self, r: float) -> tuple[float, float]:
-        weighting, z, frame = self.weighting(r), self._z(r), self.pixels.frame
+        weighting = Weighting(self._variance(r), self._blind)
+        z, frame = self._z(r), self.pixels.frame
         sky = weighting.solve(z)
         sky *= self._shared(r)
         sky += self.pair.second.data
@@ -172,7 +215,9 @@ class HarmonicDifference(Difference):
     def picture(self, least: float) -> SkyMap:
         q, mean, variance = self._cmb.moments.astuple()
         amplitude = max(fault_amplitude(standardized(q[0, 0], mean, variance), variance), least)
-        alm = self._filter(self._variance(1.0), amplitude).apply(self._z(1.0), self.pixels.frame)
+        alm = self._filter(self._variance(1.0), amplitude, self.patterns).apply(
+            self._z(1.0), self.pixels.frame
+        )
         return shown(alm, self.response, self.pixels.frame)
 
 

@@ -7,6 +7,7 @@ w' (S o S) w is one over those of w, since the elementwise square S o S is isotr
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -86,10 +87,9 @@ class IsotropicForms:
         self._patterns = weighting.patterns
         self._lmax = harmonics.last_above(spectrum, 0.0)
         self.spectrum = spectrum[: self._lmax + 1]
-        weighted, self.chi2 = _weigh(weighting, data)
-        alms = [self._adjoint(weighted.pop(0)) for _ in range(len(weighted))]
-        self._data_power = _powers(alms, self._lmax)
-        del alms
+        self.chi2, self._data_power = self._measure(weighting, data)
+        self._nulls: dict[bytes, tuple[float, float]] = {}
+        self._mixtures: dict[bytes, list[Mixture]] = {}
         self._weights = weighting.weights
         if amplitudes is not None:
             self._weights = weighting.weights * amplitudes**2
@@ -99,6 +99,17 @@ class IsotropicForms:
         alm = harmonics.resized(alm, offset_reach + 1)
         self._offsets = self._offset_harmonics(weighting, alm)
         self._offset_power = _powers(self._offsets, self._lmax)
+
+    def _measure(self, weighting: Weighting, data: list[Vector]) -> tuple[Matrix, Matrix]:
+        weighted, chi2 = _weigh(weighting, data)
+        alms = [self._adjoint(weighted.pop(0)) for _ in range(len(weighted))]
+        return chi2, _powers(alms, self._lmax)
+
+    def observed(self, weighting: Weighting, data: list[Vector]) -> IsotropicForms:
+        """The forms of other data with the same weights. They share the null distributions."""
+        other = copy(self)
+        other.chi2, other._data_power = self._measure(weighting, data)
+        return other
 
     def _reaches(self, tolerance: float) -> tuple[int, int]:
         """The band limits for Y' w and for Y' U."""
@@ -127,11 +138,29 @@ class IsotropicForms:
                 alms[i] += mixing[j, i] * alms[j]
         return alms
 
-    @cached_property
+    @property
     def moments(self) -> Moments:
         return self.moments_of(self.spectrum)
 
     def moments_of(self, spectrum: Vector) -> Moments:
+        if (key := spectrum.tobytes()) not in self._nulls:
+            self._nulls[key] = self._null_moments(spectrum)
+        return Moments(self._data_power @ spectrum, *self._nulls[key])
+
+    def signature(self, spectrum: Vector) -> Vector:
+        """C(theta) times the root of the weight of all pairs of pixels that far apart.
+
+        The product of two is tr W S W S', less roughly what any offsets take of it.
+        """
+        theta, weights = harmonics.quadrature(2 * self._lmax)
+        power = self._weight_power / (2 * np.arange(self._weight_power.size) + 1)
+        pairs = np.maximum(weights * harmonics.correlation(power, theta), 0)
+        kernel = harmonics.correlation(spectrum, theta)
+        return np.sqrt(pairs) * (
+            kernel - bool(self._patterns.count) * (pairs @ kernel) / pairs.sum()
+        )
+
+    def _null_moments(self, spectrum: Vector) -> tuple[float, float]:
         trace = harmonics.variance(spectrum) * self._weights.sum()
         square = float(_squared(spectrum) @ self._weight_power)
         mean, variance = projected_moments(
@@ -139,7 +168,7 @@ class IsotropicForms:
         )
         if not (mean > BLIND * trace and variance > BLIND * square):
             raise NothingToTestError("The template is zero on these data, offsets apart.")
-        return Moments(self._data_power @ spectrum, mean, variance)
+        return mean, variance
 
     def _outer(self, spectrum: Vector, square: float) -> float:
         """tr U' S W S U. S U is smooth, so its synthesis may stop well below the band limit."""
@@ -170,10 +199,10 @@ class IsotropicForms:
 
     def significance_of(self, spectrum: Vector, moments: Moments) -> Significance:
         q, mean, variance = moments.astuple()
-        results = [
-            problem.mixture(spectrum).matched(mean, variance).significance(q[0, 0])
-            for problem in self._coarse
-        ]
+        if (key := spectrum.tobytes()) not in self._mixtures:
+            shapes = (problem.mixture(spectrum) for problem in self._coarse)
+            self._mixtures[key] = [shape.matched(mean, variance) for shape in shapes]
+        results = [mixture.significance(q[0, 0]) for mixture in self._mixtures[key]]
         return replace(results[0], sigma_error=abs(results[0].sigma - results[-1].sigma))
 
 

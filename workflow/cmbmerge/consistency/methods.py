@@ -21,11 +21,15 @@ from cmbmerge.consistency.results import Json
 from cmbmerge.linalg import tiled
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.noise import WhiteNoise
+from cmbmerge.model.offsets import orthonormal, project_out
 from cmbmerge.model.response import signal_covariance
 
 _TRANSFER_NOISE = 1e-3  # the weight of the noise in M = S12 (S22 + weight N2)^-1
 _NOISE_FLOOR = 1e-10  # of the signal's variance: more than the rounding in S
 _PROBES = 32
+_MEASURED = (
+    1e-3  # the share of a sky multipole that y2 must hold, beside its offsets, to predict it
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -150,7 +154,14 @@ def _predicted(pair: Pair, cl: Vector, noise_weight: float) -> Contrast:
     total[np.diag_indices_from(total)] += floor + (noise_weight * noise if noise.ndim == 1 else 0)
     null = Null(total, second.offset_columns(), consume=True)
     half, signal = null.whiten(_signal(first, second, cl).T), _signal(first, first, cl)
-    error, weights = tiled.add_gram(signal.copy(), half.T, -1), null.whiten_adjoint(half).T
+    error = tiled.add_gram(signal.copy(), half.T, -1)
+    # The sky's monopole and dipole have no prior: W carries exactly those that y2 measures.
+    measured, unmeasured = _sky_multipoles(first, second)
+    directions, triangle = np.linalg.qr(null.whiten(measured[1]))
+    spread = measured[0] @ np.linalg.inv(triangle) - half.T @ directions
+    half += directions @ spread.T
+    error, weights = tiled.add_gram(error, spread), null.whiten_adjoint(half).T
+    offsets = np.hstack([first.offset_columns(), unmeasured[0] - weights @ unmeasured[1]])
     is_optimal, shared = noise_weight == 1, np.zeros(first.size)
     if not is_optimal:
         shared = (1 - noise_weight) * weights @ times(noise, weights.T)
@@ -159,14 +170,35 @@ def _predicted(pair: Pair, cl: Vector, noise_weight: float) -> Contrast:
     return Contrast(
         pair=pair,
         cl=cl,
-        pencil=Pencil(uu=_noise(first), vv=error, uv=cross, offsets=first.offset_columns()),
+        pencil=Pencil(uu=_noise(first), vv=error, uv=cross, offsets=offsets),
         signal=signal,
         shared=shared,
         right=weights,
-        predictor=Predictor(null, noise) if is_optimal else None,
+        predictor=Predictor(null.without(measured[1]), noise) if is_optimal else None,
         leaks=True,
         details={"predicted": first.name},
     )
+
+
+def _sky_multipoles(first: Channel, second: Channel) -> list[list[Matrix]]:
+    """The sky's monopole and dipole in each channel: those that `second` measures, and the rest."""
+    both = orthonormal(np.vstack([_seen_multipoles(first), _seen_multipoles(second)]))
+    one, two = np.split(both, [first.size])
+    left = project_out(two, orthonormal(second.offset_columns()))
+    squares, turn = np.linalg.eigh(left.T @ left)
+    measured = squares > _MEASURED**2
+    # What `first` does not hold, or holds as an offset of its own, need not be given up.
+    unknown = project_out(one @ turn[:, ~measured], orthonormal(first.offset_columns()))
+    strengths, axes = np.linalg.eigh(unknown.T @ unknown + np.diag(squares[~measured]))
+    rest = turn[:, ~measured] @ axes[:, strengths > 1e-14]
+    return [[one @ part, two @ part] for part in (turn[:, measured], rest)]
+
+
+def _seen_multipoles(channel: Channel) -> Matrix:
+    """The data that the sky's monopole and dipole give, with zeros where a chop cancels them."""
+    columns, matrix = channel.response.low_multipoles(), channel.response.matrix
+    rounding = 0 if matrix is None else 1e-10 * abs(matrix).sum(axis=1).max()
+    return columns * (np.abs(columns).max(axis=0) > rounding)
 
 
 @dataclass(frozen=True, eq=False)
@@ -243,8 +275,11 @@ def eigenmodes(pair: Pair, cl: Vector, lambda_min: float, lambda_max: float) -> 
 
 
 def _signal_modes(channel: Channel, signal: Matrix, lambda_min: float) -> tuple[Vector, Matrix]:
-    """Lambda and B of S B = N B Lambda, above the cut. B is blind to the offsets."""
-    null = Null(_noise(channel), channel.offset_columns())
+    """Lambda and B of S B = N B Lambda, above the cut. B is blind to the offsets.
+
+    It is blind to the sky's monopole and dipole too, since they have no prior.
+    """
+    null = Null(_noise(channel), np.hstack([channel.offset_columns(), _seen_multipoles(channel)]))
     values, vectors = _eigen(null.whiten_covariance(signal), lambda x: x > lambda_min)
     if values.size == 0:
         raise NothingToTestError(

@@ -11,21 +11,23 @@ from cmbmerge.consistency.weighting import Columns, Patterns
 from cmbmerge.model import harmonics, transforms
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.frames import rotate
+from cmbmerge.model.offsets import Offsets
 from cmbmerge.model.pixels import Pixels
 
 _WORST_CONDITION = 1e4  # on a small patch the four patterns are too alike for a Gram matrix
 
 
-def patterns_of(channels: Sequence[Channel]) -> Patterns:
-    """The offsets of maps on the same pixels, all together."""
+def patterns_of(channels: Sequence[Channel], also: tuple[int, ...] = ()) -> Patterns:
+    """The offsets of maps on the same pixels, all together, and the multipoles in `also`."""
     pixels = channels[0].pixels
-    wanted = sorted({ell for channel in channels for ell in channel.offsets.multipoles})
+    wanted = sorted({*also, *(ell for channel in channels for ell in channel.offsets.multipoles)})
     if wanted and all(channel.offsets.templates is None for channel in channels):
         patterns = Multipoles(pixels, wanted)
         sample = patterns.rows(np.arange(0, pixels.size, max(1, pixels.size // 5000)))
         if np.linalg.cond(sample.T @ sample) < _WORST_CONDITION:
             return patterns
-    return Columns(np.hstack([channel.offset_columns() for channel in channels]))
+    more = Offsets(multipoles=also).columns(channels[0].response)
+    return Columns(np.hstack([*(channel.offset_columns() for channel in channels), more]))
 
 
 class Multipoles(Patterns):

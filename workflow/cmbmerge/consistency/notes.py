@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import astuple
+
 import numpy as np
 
 from cmbmerge.arrays import Vector
 from cmbmerge.consistency.calibration import relative_error
 from cmbmerge.consistency.difference import Difference
-from cmbmerge.consistency.pair import Pair, typical_variance
+from cmbmerge.consistency.joint import LOW
+from cmbmerge.consistency.pair import Pair, equal_responses, typical_variance
 from cmbmerge.consistency.results import NoiseLevel, NullTest, PairResult
-from cmbmerge.consistency.verdicts import describe_gain
-from cmbmerge.model.spectra import pixel_shape_variance
+from cmbmerge.consistency.verdicts import describe_gain, describe_sigma
+from cmbmerge.model.channel import Channel
+
+_STATED_VARIANCE_ERROR = 0.1  # about how well a noise variance is usually stated
 
 
 def noise_level(
@@ -18,12 +23,9 @@ def noise_level(
 ) -> tuple[NoiseLevel, list[str]]:
     """What chi-square says of the stated noise."""
     fitted = [c.name for c in (pair.first, pair.second) if c.fitted_with is not None]
-    cautions = _pixel_caution(pair, cl)
     if fitted:
         note = f"The noise of {' and '.join(fitted)} was fitted to the data: chi-square is no test."
-        return "fitted", [note, *cautions]
-    if cautions:
-        return "unknown", cautions
+        return "fitted", [note]
     if abs(test.chi2_sigma) < threshold:
         return "as_stated", []
     ratio, share = max(test.chi2 / test.dof, 1e-300), difference.details.get("leaked_share", 0)
@@ -47,34 +49,47 @@ def noise_level(
     return "unknown", []
 
 
-def _pixel_caution(pair: Pair, cl: Vector) -> list[str]:
-    """Whether the pixels' true shapes, which one round window stands for, can move chi-square."""
-    channel = pair.first
-    if channel.response.same_smoothing(pair.second.response):
-        return []
-    error = pixel_shape_variance(cl, channel.response)
-    if error / typical_variance(channel) * np.sqrt(channel.size / 2) < 1:
-        return []
-    return [
-        f"The shapes of the pixels of {channel.name} change its values by about "
-        f"{np.sqrt(error):.2g} uK, which is not modelled and is not small beside its noise. "
-        "Chi-square, and the test at the smallest scales, are rough."
-    ]
-
-
 def _factor(ratio: float) -> str:
     return f"about {100 * (ratio - 1):.2g}%" if ratio < 1.9 else f"about {ratio:.3g} times"
 
 
+def shared_noise(pair: Pair, test: NullTest) -> tuple[NoiseLevel, str]:
+    """For a chi-square that is low: whether one channel seems to hold the other's data."""
+    (small, full), (large, part) = sorted(
+        (typical_variance(c), c.name) for c in (pair.first, pair.second)
+    )
+    ratio, expected = test.chi2 / test.dof, (large - small) / (large + small)
+    slack = 3 * np.sqrt(2 / test.dof) + _STATED_VARIANCE_ERROR
+    same = equal_responses(pair.first.response, pair.second.response)
+    if same and abs(ratio - expected) < slack * expected < 1 - ratio:
+        return "shared", (
+            f"Chi-square is {test.chi2:.0f} for {test.dof} degrees of freedom, as it would be if "
+            f"{part} were a part of the data in {full}, such as a half of a full map. They then "
+            "share noise, and combining them would count it twice. Set `combine: false` on "
+            f"{part}, and `coefficient: {np.sqrt(small / large):.3f}` under `noise_correlations`."
+        )
+    return "too_high", (
+        "Noise that the two share, as maps made from overlapping data do, also lowers chi-square. "
+        "If they do, state it under `noise_correlations`."
+    )
+
+
 def failure_notes(result: PairResult) -> list[str]:
-    """Whether a gain mends a failed pair, and if not, where it disagrees."""
+    """What mends a failed pair, and if nothing does, where it disagrees."""
     calibration, notes = result.calibration, []
     gain = describe_gain(calibration.r, calibration.low, calibration.high)
+    offsets = f"`offsets: [{', '.join(result.mending_offsets)}]`"
     if calibration.mends:
-        notes.append(f"A gain of {result.a} over {result.b} of {gain} mends the pair.")
+        also = f", with {offsets}," if result.mending_offsets else ""
+        notes.append(f"A gain of {result.a} over {result.b} of {gain}{also} mends the pair.")
         if calibration.r is not None and calibration.r < 0:
             notes.append("That gain is negative: one of them has the wrong sign.")
         return notes
+    if result.mending_offsets:
+        return [
+            f"{_low_difference(result)} With {offsets} the pair passes. Set that on the channel "
+            "whose zero level or dipole is not known, or on both."
+        ]
     if calibration.sigma is None or not np.isfinite(relative_error(calibration)):
         notes.append("No gain mends the pair: the two show no sky in common.")
     else:
@@ -84,23 +99,55 @@ def failure_notes(result: PairResult) -> list[str]:
     worst = max(result.scales, key=lambda scale: scale.sigma, default=None)
     if worst is not None and worst.sigma >= result.threshold_sigma:
         notes.append(
-            f"They differ most at l = {worst.lmin} to {worst.lmax} ({worst.sigma:.1f} sigma)."
+            f"They differ most at l = {worst.lmin} to {worst.lmax} "
+            f"({describe_sigma(worst.sigma, worst.is_lower_bound)} sigma)."
         )
+    if result.verdict is not None and result.verdict.worst == LOW:
+        notes.append(f"{_low_difference(result)} It takes `offsets`, though that is not enough.")
     return notes
+
+
+def _low_difference(result: PairResult) -> str:
+    low = result.low_multipoles
+    assert low is not None
+    if low.level_uk is None or (low.dipole_sigma or 0) >= result.threshold_sigma:
+        return f"They differ by a dipole or a zero level ({low.sigma:.1f} sigma)."
+    side = "above" if low.level_uk > 0 else "below"
+    return (
+        f"The zero level of {result.a} is {abs(low.level_uk):.3g} uK {side} that of {result.b} "
+        f"({low.sigma:.1f} sigma)."
+    )
+
+
+def foreground_notes(result: PairResult, a: Channel, b: Channel) -> list[str]:
+    """For a failed pair: that foregrounds may be the cause, if the two see them differently."""
+    if not result.verdict or a.frequency_ghz is None or b.frequency_ghz is None:
+        return []
+    if a.frequency_ghz != b.frequency_ghz:
+        cause = f"They observe at {a.frequency_ghz:g} and {b.frequency_ghz:g} GHz"
+    elif not _same_bandpass(a, b):
+        cause = "Their bandpasses differ"
+    else:
+        return []
+    return [
+        f"{cause}, so foregrounds differ between them, and this test does not allow for that. "
+        "They can fail a sound pair, and pass for a gain. Cut the brightest sky, or give each "
+        "channel its own `band` so that the merge treats them."
+    ]
+
+
+def _same_bandpass(a: Channel, b: Channel) -> bool:
+    if a.bandpass is None or b.bandpass is None:
+        return a.bandpass is b.bandpass
+    return all(map(np.array_equal, astuple(a.bandpass), astuple(b.bandpass)))
 
 
 def pass_warnings(result: PairResult) -> list[str]:
-    """For a pair that passes: other tests that fail by more than their number explains."""
-    notes, limit, ratio = [], result.threshold_sigma + 1, result.likelihood_ratio
-    worst = max(result.scales, key=lambda scale: scale.sigma, default=None)
-    if worst is not None and worst.sigma >= limit:
-        notes.append(
-            f"The pair passes as a whole, but differs by {worst.sigma:.1f} sigma at l = "
-            f"{worst.lmin} to {worst.lmax}. Check the beams, the pointing and the noise."
-        )
-    if ratio is not None and ratio.sigma >= limit:
-        notes.append(
-            f"The null-buster passes, but the likelihood ratio gives {ratio.sigma:.1f} sigma. A "
-            "few large modes may rule the former: look at the gain and at `offsets`."
-        )
-    return notes
+    """For a pair that passes: whether the one test that is not in the verdict fails clearly."""
+    ratio = result.likelihood_ratio
+    if ratio is None or ratio.sigma < result.threshold_sigma + 1:
+        return []
+    return [
+        f"The pair passes, but the likelihood ratio gives {ratio.sigma:.1f} sigma. Check the "
+        "beams, the pointing and the noise."
+    ]

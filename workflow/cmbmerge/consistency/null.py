@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
@@ -9,7 +10,12 @@ import numpy as np
 from scipy import linalg
 
 from cmbmerge.arrays import Matrix, Vector
-from cmbmerge.consistency.difference import NothingToTestError, fault_amplitude, null_test
+from cmbmerge.consistency.difference import (
+    NothingToTestError,
+    NullMoments,
+    fault_amplitude,
+    null_test,
+)
 from cmbmerge.consistency.results import NullTest, Significance
 from cmbmerge.consistency.tails import Mixture, standardized
 from cmbmerge.errors import InputError
@@ -22,6 +28,7 @@ BLIND = 1e-10
 
 _ALL_EIGENVALUES = 1500  # rows, above which a side result makes do with the leading ones
 _LEADING = 256
+_PROBES = 64  # random vectors, which give the correlation of two forms to a few percent
 
 
 def null_buster(
@@ -65,6 +72,13 @@ class Null:
         self.dof = len(covariance) - self._basis.shape[1]
         if self.dof <= 0:
             raise NothingToTestError("No mode is left once the offsets are projected out.")
+
+    def without(self, columns: Matrix) -> Null:
+        """The same data with further offsets. The factorization is shared."""
+        other = copy(self)
+        other._basis = orthonormal(np.hstack([self._basis, self._divided(columns, "N")]))
+        other.dof = len(columns) - other._basis.shape[1]
+        return other
 
     def _divided(self, values: Matrix, transpose: str) -> Matrix:
         if self._root.ndim == 1:
@@ -131,6 +145,11 @@ class Buster:
         self.variance = 2 * float(np.vdot(self._template, self._template))
         if self.variance == 0:
             raise NothingToTestError("The template is zero on these data, offsets apart.")
+
+    @cached_property
+    def moments(self) -> NullMoments:
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(self._template), _PROBES))
+        return NullMoments(self.mean, self.variance, (self._template @ signs).ravel())
 
     @cached_property
     def eigenvalues(self) -> Vector:

@@ -56,6 +56,16 @@ class Pair:
         cross = None if self.cross is None else self.cross * (one * two)
         return Pair(first, second, cross, self.template)
 
+    def without(self, degrees: tuple[int, ...]) -> Pair:
+        """The pair with these multipoles among the offsets of both channels."""
+        first, second = (
+            replace(
+                c, offsets=replace(c.offsets, multipoles=tuple({*c.offsets.multipoles, *degrees}))
+            )
+            for c in (self.first, self.second)
+        )
+        return replace(self, first=first, second=second)
+
     def common(self) -> Pair:
         """The data that both have, for equal responses."""
         first, second = self.first, self.second

@@ -20,13 +20,21 @@ _BATCH = 512  # columns that the template multiplies at once
 class Pencil:
     """K(r) = uu - r (uv + uv') + r^2 vv, with `offsets` projected out.
 
-    Each of the three is a matrix or its diagonal; `uv` is None if it is zero.
+    Each of the three is a matrix or its diagonal; `uv` is None if it is zero. `multipoles` are
+    the monopoles and dipoles in z, which only `solver` projects out.
     """
 
     uu: Matrix
     vv: Matrix
     uv: Matrix | None = None
     offsets: Matrix
+    multipoles: Matrix | None = None
+
+    @property
+    def all_offsets(self) -> Matrix:
+        return (
+            self.offsets if self.multipoles is None else np.hstack([self.offsets, self.multipoles])
+        )
 
     def covariance(self, r: float) -> Matrix:
         """K(r), as a new array."""
@@ -38,7 +46,9 @@ class Pencil:
 
     def solver(self, r: float) -> Null | _Rotated:
         """Something whose `solve` is K(r)^-1, in O(n^2) for each new r where that is possible."""
-        return self.null(r) if self._diagonal is None else _Rotated(self._diagonal, r)
+        if self._diagonal is None:
+            return self.null(r).without(self.all_offsets)
+        return _Rotated(self._diagonal, r)
 
     def scan(self, gains: Vector, u: Vector, v: Vector, template: Matrix) -> tuple[Vector, Vector]:
         """nu and chi-square of u - r v for each r in `gains`."""
@@ -60,7 +70,10 @@ class Pencil:
         values, basis = tiled.eigh(vv, root_of(added(self.uu, balance * vv), consume=True))
         values = np.maximum(values, 0)
         rotated = Pencil(
-            uu=np.maximum(1 - balance * values, 1e-12), vv=values, offsets=basis.T @ self.offsets
+            uu=np.maximum(1 - balance * values, 1e-12),
+            vv=values,
+            offsets=basis.T @ self.offsets,
+            multipoles=None if self.multipoles is None else basis.T @ self.multipoles,
         )
         return _Diagonal(rotated, basis, Columns(rotated.offsets))
 
@@ -72,6 +85,10 @@ class _Diagonal:
     pencil: Pencil
     basis: Matrix | None
     columns: Columns
+
+    @cached_property
+    def all_columns(self) -> Columns:
+        return Columns(self.pencil.all_offsets)
 
     def rotate(self, values: Matrix) -> Matrix:
         return values if self.basis is None else self.basis.T @ values
@@ -114,7 +131,7 @@ class _Rotated:
 
     @cached_property
     def _weighting(self) -> Weighting:
-        return self.diagonal.weighting(self.r)
+        return Weighting(self.diagonal.pencil.covariance(self.r), self.diagonal.all_columns)
 
     def solve(self, values: Vector) -> Vector:
         solved = self._weighting.solve(self.diagonal.rotate(values))

@@ -7,7 +7,7 @@ are weighted alike by M, roughly K^-1. A poor M costs power, but does not bias t
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -18,12 +18,15 @@ from cmbmerge.consistency.coarse import Footprint
 from cmbmerge.consistency.difference import (
     Difference,
     NothingToTestError,
+    NullMoments,
     fault_amplitude,
     null_test,
 )
+from cmbmerge.consistency.erosion import clear_of_edges
+from cmbmerge.consistency.low_multipoles import LowPatterns, plain_multipoles
 from cmbmerge.consistency.multipoles import patterns_of
 from cmbmerge.consistency.pair import Pair
-from cmbmerge.consistency.results import NullTest, Significance
+from cmbmerge.consistency.results import LowMultipoles, NullTest, Significance
 from cmbmerge.consistency.sky_filter import SkyFilter, shown
 from cmbmerge.consistency.slips import unit_factor
 from cmbmerge.consistency.tails import sampled_cumulants, sampled_significance, standardized
@@ -34,6 +37,7 @@ from cmbmerge.model.dataset import SkyMap
 from cmbmerge.model.offsets import project_out
 from cmbmerge.solvers.contrasts import Contrasts
 from cmbmerge.solvers.covariance import Covariance
+from cmbmerge.solvers.low_modes import LowModes
 
 log = logging.getLogger(__name__)
 
@@ -55,13 +59,15 @@ class _Weighted:
     """A vector z as the tests see it.
 
     `solved` is M z. The squares of `cmb` and of `template` add up to q for those templates;
-    `cmb` is the harmonics of C^(1/2) A' M z as real numbers.
+    `cmb` is the harmonics of C^(1/2) A' M z as real numbers. `blind` is the same for z less its
+    monopole and dipole.
     """
 
     z: Vector
     solved: Vector
     cmb: Vector
     template: Vector
+    blind: Vector
 
     def forms(self, other: _Weighted) -> Vector:
         """q and chi-square, as bilinear forms."""
@@ -98,7 +104,9 @@ class SimulatedModel:
         else:
             link = Correlation(first=first.name, second=second.name, matrix=pair.cross)
             self.covariance = Covariance([first, second], cl, [] if pair.cross is None else [link])
-            self.contrasts = Contrasts.between(self.covariance)
+            kept = clear_of_edges(self.covariance, seed) if self.covariance.size > _SMALL else None
+            self.contrasts = Contrasts.between(self.covariance, kept=kept)
+            self.contrasts.blind_to(LowModes(self.covariance.channels))
         self.basis = self.contrasts.offset_basis()
         self.dof = self.contrasts.size - self.basis.shape[1]
         if self.dof <= 0:
@@ -159,9 +167,44 @@ class SimulatedModel:
         values[self.lmax + 1 :] *= np.sqrt(2)
         return values.view(float)
 
+    @cached_property
+    def low(self) -> LowPatterns:
+        def images() -> Iterator[tuple[int, Vector, float]]:
+            for ell, c, column in plain_multipoles([] if self.alone else self.covariance.channels):
+                data = self.stacked(*((None, column) if c else (column, None)))
+                yield ell, self.contrasts.apply(data), float(np.linalg.norm(column))
+
+        return LowPatterns.of(images(), self.basis)
+
+    @cached_property
+    def _low_weighted(self) -> list[_Weighted]:
+        return [self._weigh(column) for column in self.low.columns.T]
+
+    @cached_property
+    def low_weights(self) -> tuple[Matrix, Matrix]:
+        """V = M times the monopole and dipole, and the covariance of V' z."""
+        weights = np.reshape(
+            [each.solved for each in self._low_weighted], (-1, self.contrasts.size)
+        )
+        products = [weights @ self.contrasts.apply_covariance(row) for row in weights]
+        return weights.T, np.array(products)
+
     def weigh(self, z: Vector) -> _Weighted:
-        """Overwrites `z` with itself less the offsets."""
+        """Overwrites `z` with itself less the offsets.
+
+        A monopole or dipole may be too large for a loose solve, and so is weighted on its own.
+        """
         z[:] = project_out(z, self.basis)
+        amplitudes = z @ self.low.columns
+        rest = self._weigh(project_out(z, self.low.columns))
+        solved, cmb, own = rest.solved, rest.cmb, rest.template
+        for amplitude, each in zip(amplitudes, self._low_weighted, strict=True):
+            solved += amplitude * each.solved
+            cmb = cmb + amplitude * each.cmb
+            own = cmb if self.pair.template.is_cmb else own + amplitude * each.template
+        return _Weighted(z, solved, cmb, own, rest.cmb)
+
+    def _weigh(self, z: Vector) -> _Weighted:
         solved, template = self.solve(z), self.pair.template
         dual, window = self.own.adjoint(solved), self.covariance.windows[0]
         alm = self.covariance.to_sky(dual, 0)
@@ -173,14 +216,14 @@ class SimulatedModel:
             if template.foreground is not None and template.foreground.profile is not None:
                 alm = self.covariance.to_sky(dual, 0, template.foreground.profile)
             own = self.features(alm, np.sqrt(template.spectrum(self.cl)) * window)
-        return _Weighted(z, solved, cmb, own)
+        return _Weighted(z, solved, cmb, own, cmb)
 
     @cached_property
     def sky_filter(self) -> SkyFilter:
         second = self.pair.second
         area = second.pixels.area
         noise = second.noise.stationary(area)
-        return SkyFilter(second.response, area, noise, patterns_of([second]), self.cl)
+        return SkyFilter(second.response, area, noise, patterns_of([second], (0, 1)), self.cl)
 
     def sky_features(self, alm: Alm) -> Vector:
         """Their product with `cmb` is t' M z, where t is the sky `alm` in the first channel."""
@@ -233,7 +276,7 @@ class SimulatedModel:
             del one, rest, noise
         whole = self.weigh(z)
         forms = [whole.forms(whole), *parts]
-        bias = 0.0 if sky is None else self.per_multipole(self.sky_features(sky) * whole.cmb)
+        bias = 0.0 if sky is None else self.per_multipole(self.sky_features(sky) * whole.blind)
         own = None if whole.template is whole.cmb else whole.template.astype(np.float32)
         return whole.cmb, own, forms, bias
 
@@ -252,6 +295,10 @@ class SimulatedModel:
         """The null means of q and of chi-square at r, over those at r = 1."""
         parts = self.simulations.forms[1:]
         return np.array([1, 2 * r, r**2]) @ parts / (np.array([1, 2, 1]) @ parts)
+
+
+def _moments(gram: Matrix) -> NullMoments:
+    return NullMoments(*sampled_cumulants(gram)[:2], gram[np.triu_indices(len(gram), 1)])
 
 
 def _gram(rows: Matrix, wanted: Callable[[slice], Vector | slice]) -> Matrix:
@@ -307,9 +354,8 @@ class SimulatedDifference(Difference):
         return r, z
 
     @property
-    def mean_nu(self) -> float:
-        mean, variance, _ = sampled_cumulants(self.model.gram)
-        return mean / np.sqrt(variance)
+    def moments(self) -> NullMoments:
+        return _moments(self.model.gram)
 
     def _forms(self, r: float) -> Vector:
         """q and chi-square of u - r v, each scaled to have the null mean that it has at r = 1."""
@@ -339,12 +385,15 @@ class SimulatedDifference(Difference):
         widening = excess * np.sqrt(1 + 1 / model.count)
         return replace(test, chi2_sigma=float(test.chi2_sigma / widening))
 
-    def scale(self, first: int, last: int) -> tuple[Significance, float]:
+    def scale(self, first: int, last: int) -> tuple[Significance, NullMoments]:
         gram = self.model.scale_gram(first, last)
         if not gram.any():
             raise NothingToTestError("The template is zero on these data.")
         q = self.model.per_multipole(self._z.cmb**2)[first : last + 1].sum()
-        return sampled_significance(q, gram), sampled_cumulants(gram)[1]
+        return sampled_significance(q, gram), _moments(gram)
+
+    def low_multipoles(self) -> LowMultipoles | None:
+        return self.model.low.test(*self.model.low_weights, self._z.z)
 
     def scan(self, gains: Vector, centre: float) -> tuple[Vector, Vector]:
         q, chi2 = np.transpose([self._forms(r) for r in gains / self._unit])
@@ -356,23 +405,32 @@ class SimulatedDifference(Difference):
         model, frame = self.model, self.model.covariance.frame
         alm = model.sky_filter.apply(self._data[1], frame)
         sky = model.own.apply(model.stacked(model.pair.first.response.apply(alm, frame), None))
-        weighted = model.solve(project_out(sky, model.basis))
+        weighted = project_out(model.solve(project_out(sky, model.basis)), model.low.columns)
         del sky
         variance = weighted @ model.contrasts.apply_covariance(weighted)
         return model.sky_features(alm), float(variance)
 
     @cached_property
     def _slope(self) -> float:
-        return float(self._sky[0] @ self._v.cmb + self.model.simulations.bias.sum())
+        return float(self._sky[0] @ self._v.blind + self.model.simulations.bias.sum())
 
     def _score(self, r: float, centre: float, z: _Weighted) -> tuple[float, float]:
         """t is not independent of z here, so the mean of t' M z is taken from the simulations."""
-        model, (sky, variance) = self.model, self._sky
-        bias = model.simulations.bias
-        variance = variance * model.growth(r)[0] + r**2 * np.sum(bias**2 / model.modes)
-        spread = np.sqrt(variance * (1 + 1 / model.count))
-        excess = sky @ z.cmb - centre * bias.sum() - (r - centre) * self._slope
+        excess, spread = self._excess(centre, z) - (r - centre) * self._slope, self._spread(r)
         return float(excess / spread), abs(self._slope) / spread
+
+    def _excess(self, r: float, z: _Weighted) -> float:
+        return float(self._sky[0] @ z.blind - r * self.model.simulations.bias.sum())
+
+    def _spread(self, r: float) -> float:
+        model, bias = self.model, self.model.simulations.bias
+        variance = self._sky[1] * model.growth(r)[0] + r**2 * np.sum(bias**2 / model.modes)
+        return float(np.sqrt(variance * (1 + 1 / model.count)))
+
+    def score_at_one(self) -> float | None:
+        if self._unit != 1:
+            return super().score_at_one()
+        return self._excess(1, self._z) / self._spread(1) if self._spread(1) > 0 else None
 
     def score(self, r: float) -> tuple[float, float]:
         value, slope = self._score(r / self._unit, *self._best)

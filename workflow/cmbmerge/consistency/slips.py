@@ -33,9 +33,12 @@ class Slip:
 
 
 def amplitudes(channel: Channel, cl: Vector) -> tuple[float, float]:
-    """The rms of a sample of the data, and that of their noise, over the rms of the CMB in them."""
+    """The rms of a sample of the data, and that of their noise, over the rms of the CMB in them.
+
+    A monopole or dipole says nothing of the unit, and is left out.
+    """
     sample = channel.take(sample_rows(channel.size, 400))
-    basis = orthonormal(sample.offset_columns())
+    basis = orthonormal(replace(sample.offsets, multipoles=(0, 1)).columns(sample.response))
     if sample.size - basis.shape[1] < _FEWEST_CELLS:  # too few to tell
         return 1.0, 1.0
     signal = signal_covariance(sample.response, sample.response, cl)

@@ -16,6 +16,7 @@ Numbers = TypeVar("Numbers", float, Vector)
 
 _TINY = float(np.finfo(float).tiny)
 _RAY = np.exp(3j * np.pi / 8)  # halfway between the angles at which the integrand stops falling
+_UNDERSTATED = 0.2  # the share by which caution must lower sigma for it to be a lower bound
 _STEP = 0.1
 _RADII = np.exp(np.arange(-9, 7, _STEP))  # in units of the saddle's width
 
@@ -105,22 +106,30 @@ def sampled_significance(q: float, gram: Matrix) -> Significance:
 
     The error of the simulated mean widens the null. Those of the other two cumulants would make
     false alarms several times too frequent, so the result is read as Student's t with a degree of
-    freedom per simulation, which mends that for spectra like the CMB's.
+    freedom per simulation, which mends that for spectra like the CMB's. What that caution
+    takes from sigma counts in its error. Far in the tail it outweighs all else, and sigma is
+    marked as a lower bound.
     """
 
-    def result(kept: Vector) -> Significance:
+    def result(kept: Vector) -> tuple[float, float, float]:
+        """nu, sigma, and the sigma that it would be if the cumulants were exact."""
         mean, variance, third = sampled_cumulants(gram[np.ix_(kept, kept)])
         shape = Mixture(np.ones(1), np.array([8 * variance**3 / third**2]))
         n = len(kept)
         t = shape.matched(mean, variance * (1 + 1 / n)).significance(q).sigma
         # Wallace's (1959) Gaussian equivalent, which does not underflow.
         sigma = np.sign(t) * (8 * n + 1) / (8 * n + 3) * np.sqrt(n * np.log1p(t**2 / n))
-        return _significance(standardized(q, mean, variance), special.log_ndtr(-sigma), sigma)
+        return standardized(q, mean, variance), sigma, t
 
     rows, groups = np.arange(len(gram)), min(len(gram), 16)
     parts = [result(rows[rows % groups != group]) for group in range(groups)]
-    nu, sigma = np.std([(part.nu, part.sigma) for part in parts], axis=0) * np.sqrt(groups - 1)
-    return replace(result(rows), nu_error=float(nu), sigma_error=float(sigma))
+    (nu, sigma, t), errors = result(rows), np.std(parts, axis=0) * np.sqrt(groups - 1)
+    return replace(
+        _significance(nu, special.log_ndtr(-sigma), sigma),
+        nu_error=float(errors[0]),
+        sigma_error=float(np.hypot(errors[1], t - sigma)),
+        is_lower_bound=bool(sigma > 0 and t - sigma > max(_UNDERSTATED * sigma, errors[2])),
+    )
 
 
 def chi2_sigma(chi2: float, dof: int) -> float:

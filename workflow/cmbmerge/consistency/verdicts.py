@@ -117,7 +117,9 @@ def culprits(pairs: Sequence[PairResult]) -> list[str]:
 def _guilt(name: str, pairs: Sequence[PairResult]) -> tuple[bool, int, bool]:
     """Evidence, strongest first: a diagnosed slip, failed pairs, and no clear pass."""
     own = [pair for pair in pairs if name in (pair.a, pair.b)]
-    cleared = any(pair.test is not None and pair.test.sigma < 2 and pair.consistent for pair in own)
+    cleared = any(
+        pair.verdict is not None and pair.verdict.sigma < 2 and pair.consistent for pair in own
+    )
     slipped = any(pair.suspect == name for pair in own)
     return slipped, sum(not pair.consistent for pair in own), not cleared
 
@@ -141,7 +143,7 @@ def _raised(threshold_sigma: float, trials: float) -> float:
 
 def _worst(pairs: Sequence[PairResult]) -> Json | None:
     """The worst pair, and the chance that one of so many independent pairs is as bad by luck."""
-    tested = [(pair.test, pair) for pair in pairs if pair.test is not None]
+    tested = [(pair.verdict, pair) for pair in pairs if pair.verdict is not None]
     if not tested:
         return None
     test, pair = max(tested, key=lambda item: item[0].sigma)
@@ -150,6 +152,7 @@ def _worst(pairs: Sequence[PairResult]) -> Json | None:
         "a": pair.a,
         "b": pair.b,
         "sigma": test.sigma,
+        "is_lower_bound": test.is_lower_bound,
         "pairs_tested": len(tested),
         "chance": float(chance),
     }
@@ -158,9 +161,10 @@ def _worst(pairs: Sequence[PairResult]) -> Json | None:
 def _stop_message(band: str, failed: Sequence[PairResult], culprit: str | None) -> str:
     lines = [f"Band {band} failed its consistency test."]
     for pair in failed:
-        assert pair.test is not None
+        assert pair.verdict is not None
+        sigma = describe_sigma(pair.verdict.sigma, pair.verdict.is_lower_bound)
         lines.append(
-            f"  {pair.a} and {pair.b} disagree at {pair.test.sigma:.1f} sigma "
+            f"  {pair.a} and {pair.b} disagree at {sigma} sigma "
             f"(threshold {pair.threshold_sigma:.1f})."
         )
         lines += [f"    {note}" for note in pair.notes]
@@ -171,9 +175,13 @@ def _stop_message(band: str, failed: Sequence[PairResult], culprit: str | None) 
     )
     pair = next(pair for pair in failed if culprit in (None, pair.a, pair.b))
     name, r = culprit or pair.a, pair.calibration.r
+    offsets = f"`offsets: [{', '.join(pair.mending_offsets)}]`"
     if r and pair.calibration.mends:
-        factor = r if name == pair.a else 1 / r
-        advice = f"set `gain: {factor:.4g}` on {name} (times any gain that it has), or"
+        key = gain_setting(asdict(pair.calibration), 1 if name == pair.a else -1)
+        also = f" and {offsets}" if pair.mending_offsets else ""
+        advice = f"set {key} on {name} (times any gain that it has){also}, or"
+    elif pair.mending_offsets:
+        advice = f"set {offsets} on {culprit or 'the channel whose zero level is not known'}, or"
     else:
         advice = "correct the data (no `gain` mends this pair), or"
     return "\n".join(
@@ -216,8 +224,22 @@ def _table_row(pair: Json) -> tuple[str, str, str, str, str, str]:
         verdict += " (across bands)"
     if pair["noise"] in ("too_high", "too_low"):
         verdict += f"; stated noise {pair['noise'].replace('_', ' ')}"
+    if pair["noise"] == "shared":
+        verdict += "; they share noise"
     gain = describe_gain(**{key: pair["calibration"][key] for key in ("r", "low", "high")})
-    return name, pair["method"], f"{pair['nu']:.2f}", f"{pair['sigma']:.1f}", gain, verdict
+    sigma = describe_sigma(pair["verdict"]["sigma"], pair["verdict"]["is_lower_bound"], ">")
+    return name, pair["method"], f"{pair['nu']:.2f}", sigma, gain, verdict
+
+
+def describe_sigma(sigma: float, is_lower_bound: bool, over: str = "over ") -> str:
+    return f"{over if is_lower_bound else ''}{sigma:.1f}"
+
+
+def gain_setting(calibration: Json, power: int) -> str:
+    """The key that corrects a gain r, for `power` 1, or 1 / r, to enough digits for its error."""
+    r, low, high = (calibration[key] for key in ("r", "low", "high"))
+    error = abs((high - low) / r) if None not in (low, high) and high != low else 1.0
+    return f"`gain: {r**power:.{max(4, 3 - int(np.floor(np.log10(error))))}g}`"
 
 
 def describe_gain(r: float | None, low: float | None, high: float | None) -> str:

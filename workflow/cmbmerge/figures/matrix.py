@@ -71,7 +71,7 @@ def _plot_cells(axes: Axes, names: list[str], pairs: list[Json]) -> set[str]:
         image[i, j] = image[j, i] = to_rgb(_COLOURS[verdict_of(pair)])
         for x, y in ((i, j), (j, i)) if roomy or failed else ():
             axes.text(
-                *(x, y, _cell_text(pair["sigma"], roomy)),
+                *(x, y, _cell_text(pair["verdict"], roomy)),
                 ha="center",
                 va="center",
                 fontsize=8 if roomy else 5.5,
@@ -84,9 +84,10 @@ def _plot_cells(axes: Axes, names: list[str], pairs: list[Json]) -> set[str]:
     return {verdict_of(pair) for pair in shown}
 
 
-def _cell_text(sigma: float | None, roomy: bool) -> str:
-    if sigma is None:
+def _cell_text(verdict: Json | None, roomy: bool) -> str:
+    if verdict is None:
         return "?"
-    if sigma > 99.5:
-        return ">99"
+    sigma = verdict["sigma"]
+    if sigma > 99.5 or verdict["is_lower_bound"]:
+        return f">{min(int(sigma), 99)}"
     return f"{sigma:.{int(roomy and abs(sigma) < 10)}f}".replace("-", style.MINUS)

@@ -76,11 +76,14 @@ def plot_scales(axes: Axes, pair: Json) -> None:
         return
     sigma = np.array([scale["sigma"] for scale in scales])
     colours = [style.VERMILION if value >= threshold else style.SKY_BLUE for value in sigma]
-    errors = [scale["sigma_error"] for scale in scales]
+    errors = [0 if scale["is_lower_bound"] else scale["sigma_error"] for scale in scales]
     places = np.arange(len(scales) + 1)
     axes.bar(
         places[:-1] + 0.5, sigma, 0.9, color=colours, yerr=errors if max(errors) > 0.05 else None
     )
+    if (bounds := np.array([scale["is_lower_bound"] for scale in scales])).any():
+        marks = places[:-1][bounds] + 0.5, sigma[bounds]
+        axes.plot(*marks, "^", color=style.INK, markersize=4, label="lower bound")
     edges = [str(scale["lmin"]) for scale in scales] + [str(scales[-1]["lmax"])]
     every = 1 + len(scales) // 8
     axes.set_xticks(places[::every], edges[::every])

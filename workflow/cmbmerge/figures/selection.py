@@ -30,7 +30,11 @@ def verdict_of(pair: Json) -> str:
 def ranked_pairs(summary: Json) -> list[Json]:
     """The pairs of consistency.json, worst first."""
     return sorted(
-        summary["pairs"], key=lambda pair: (VERDICTS.index(verdict_of(pair)), -(pair["sigma"] or 0))
+        summary["pairs"],
+        key=lambda pair: (
+            VERDICTS.index(verdict_of(pair)),
+            -(pair["verdict"] or {"sigma": 0})["sigma"],
+        ),
     )
 
 

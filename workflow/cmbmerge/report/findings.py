@@ -7,9 +7,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+from cmbmerge.consistency.verdicts import gain_setting
 from cmbmerge.figures.selection import MERGED, Json, ranked_pairs, verdict_of
 from cmbmerge.report import wording
-from cmbmerge.report.wording import counted, listed, number
+from cmbmerge.report.wording import counted, listed
 
 _MOST_FAULTS = 12
 
@@ -137,17 +138,19 @@ def _symptoms(pair: Json, name: str) -> list[str]:
     other = _other(pair, name)
     if not _is_gain_error(pair):
         return [f"Against {other}: {note}" for note in pair["notes"][:1]] + pair["notes"][1:]
-    factor = pair["calibration"]["r"] ** (1 if name == pair["a"] else -1)
+    key = gain_setting(pair["calibration"], 1 if name == pair["a"] else -1)
     return [
         f"The fault looks like calibration: {name} reads {wording.gain(pair, name)} times {other}, "
         "and with that divided out they agree.",
-        f"To correct it, set `gain: {factor:.4g}` on {name}, times any gain that it has.",
+        f"To correct it, set {key} on {name}, times any gain that it has.",
+        *(note for note in pair["notes"] if not note.startswith("A gain of")),
     ]
 
 
 def _is_gain_error(pair: Json) -> bool:
     """Whether a gain mends the pair that is too near 1 to be a slip of unit or sign."""
-    return bool(pair["calibration"]["mends"]) and 0.1 < pair["calibration"]["r"] < 10
+    alone = pair["calibration"]["mends"] and not pair["mending_offsets"]
+    return bool(alone) and 0.1 < pair["calibration"]["r"] < 10
 
 
 def _worst_of(name: str, ranked: Sequence[Json]) -> Json:
@@ -155,7 +158,7 @@ def _worst_of(name: str, ranked: Sequence[Json]) -> Json:
 
 
 def _sigma(entry: Json) -> str:
-    return f"{number(entry['sigma'])}\u03c3"
+    return f"{wording.significance(entry.get('verdict', entry))}\u03c3"
 
 
 def _other(pair: Json, name: str) -> str:
@@ -203,9 +206,13 @@ def _gaps(summary: Json) -> list[str]:
 
 
 def _noise_levels(tested: Sequence[Json]) -> list[str]:
-    effects = {"too_high": "makes the test lenient", "too_low": "can fail good data"}
+    effects = {
+        "too_high": "the stated noise too high, which makes the test lenient",
+        "too_low": "the stated noise too low, which can fail good data",
+        "shared": "shared noise, which makes the map's errors too small",
+    }
     return [
-        f"Chi-square finds the stated noise {level.replace('_', ' ')}, which {effect}, in {names}."
+        f"Chi-square finds {effect}, in {names}."
         for level, effect in effects.items()
         if (names := listed(f"{p['a']} against {p['b']}" for p in tested if p["noise"] == level))
     ]

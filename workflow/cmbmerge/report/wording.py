@@ -38,8 +38,10 @@ def probability(log10_p: float | None) -> str:
 
 
 def significance(test: Json) -> str:
-    """The sigma of a test, with its error if simulations gave it one that matters."""
-    error = test["sigma_error"] or 0
+    """The sigma of a test, as a bound or with its error if simulations leave it in doubt."""
+    if test["is_lower_bound"]:
+        return f">\u00a0{number(test['sigma'])}"
+    error = test.get("sigma_error") or 0
     return number(test["sigma"]) + (f" \u00b1 {number(error)}" if error >= 0.05 else "")
 
 

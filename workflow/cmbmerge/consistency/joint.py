@@ -1,0 +1,129 @@
+"""One verdict from all the tests of a pair, at one false-alarm rate.
+
+The tests are the null-buster, the same in each range of l, the gain, and the monopole and dipole.
+The verdict's p-value is the chance that a sound pair does as badly in any one of them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy import special
+from scipy.sparse.csgraph import minimum_spanning_tree
+
+from cmbmerge.arrays import Vector
+from cmbmerge.consistency.difference import Difference, NothingToTestError, NullMoments
+from cmbmerge.consistency.options import Options
+from cmbmerge.consistency.results import LowMultipoles, NullTest, ScaleTest, Significance, Verdict
+from cmbmerge.model.channel import Channel
+from cmbmerge.model.response import Response
+
+NU, GAIN, LOW = "nu", "gain", "monopole and dipole"
+"""Names in `Verdict.tests`. A range of l is named as in "l = 2 to 9"."""
+
+_MOST_RANGES = 7
+_FAR = 25.0  # sigmas, beyond which the number of tests that count no longer changes
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """The tests of one difference. `refitted` is that from which its gain is measured."""
+
+    test: NullTest
+    scales: list[tuple[ScaleTest, NullMoments]]
+    low_multipoles: LowMultipoles | None
+    refitted: Difference
+    verdict: Verdict
+
+
+def examine(
+    difference: Difference, channels: Sequence[Channel], cl: Vector, options: Options
+) -> Evidence:
+    """Run every test of the verdict on the difference of these two `channels`."""
+    test, scales = difference.test(), by_scale(difference, channels[0].response, cl, options)
+    low, refitted = difference.low_multipoles(), difference.refitted()
+    forms: dict[str, tuple[Significance, NullMoments]] = {NU: (test, difference.moments)}
+    forms |= {f"l = {scale.lmin} to {scale.lmax}": (scale, null) for scale, null in scales}
+    # A noise level that was fitted has an error, which moves nu in proportion to its mean.
+    doubt = 2 * max(c.provenance.get("noise_fit", {}).get("relative_error", 0) for c in channels)
+    tests = {
+        name: float(found.sigma / np.hypot(1, doubt * null.mean_nu))
+        for name, (found, null) in forms.items()
+    }
+    if (score := refitted.score_at_one()) is not None:
+        tests[GAIN] = _sigma(np.log(2) + special.log_ndtr(-abs(score) - 1e-12))
+    if low is not None:
+        tests[LOW] = low.sigma
+    worst = max(tests, key=tests.__getitem__)
+    signatures = [null.signature for _, null in forms.values() if null.signature is not None]
+    log_p = _log_chance_of_any(tests[worst], len(tests), _strongest_links(signatures))
+    verdict = Verdict(
+        sigma=_sigma(log_p),
+        p_value=max(float(np.exp(log_p)), float(np.finfo(float).tiny)),
+        log10_p_value=float(log_p / np.log(10)),
+        worst=worst,
+        tests=tests,
+        is_lower_bound=any(found.is_lower_bound for found, _ in forms.values()),
+    )
+    return Evidence(test, scales, low, refitted, verdict)
+
+
+def _sigma(log_p: float) -> float:
+    return float(-special.ndtri_exp(min(log_p, -1e-300)))
+
+
+def _strongest_links(signatures: Sequence[Vector]) -> Vector:
+    """The correlations along the tree that joins the forms most closely."""
+    if len(signatures) < 2:
+        return np.zeros(0)
+    rows = np.array(signatures)
+    rows /= np.linalg.norm(rows, axis=1)[:, None] + 1e-300
+    return 2 - minimum_spanning_tree(2 - np.clip(rows @ rows.T, 0, 1)).data
+
+
+def _log_chance_of_any(sigma: float, count: int, links: Vector) -> float:
+    """ln of the chance that any of `count` unit Gaussians exceeds `sigma`.
+
+    They are independent but for the correlations `links`, which form a tree. For two with the
+    correlation c, the chance that only the second exceeds it is Owen's function,
+    2 T(sigma, sqrt((1 - c) / (1 + c))).
+    """
+    level = float(np.clip(sigma, -5, _FAR))
+    alone = 2 * special.owens_t(level, np.sqrt((1 - links) / (1 + links))) / special.ndtr(level)
+    log_none = (count - links.size) * special.log_ndtr(level) + np.log1p(-alone).sum()
+    log_any = np.log1p(-np.exp(log_none)) if log_none < -1 else np.log(-np.expm1(log_none))
+    return float(log_any + min(special.log_ndtr(-sigma) - special.log_ndtr(-_FAR), 0))
+
+
+def by_scale(
+    difference: Difference, response: Response, cl: Vector, options: Options
+) -> list[tuple[ScaleTest, NullMoments]]:
+    """The null-buster in each range of l in which the data hold anything."""
+    edges = _scale_edges(response, cl) if options.scale_edges is None else options.scale_edges
+    found = []
+    for first, stop in pairwise(edges):
+        last = min(stop, len(cl)) - 1
+        if cl[first : last + 1].any():
+            with suppress(NothingToTestError):
+                result, null = difference.scale(first, last)
+                found.append((ScaleTest(**asdict(result), lmin=int(first), lmax=int(last)), null))
+    return found
+
+
+def _scale_edges(response: Response, cl: Vector) -> list[int]:
+    """Ranges of an octave or more, from the footprint's size to where the signal dies out."""
+    lmax = len(cl) - 1
+    power = np.cumsum((2 * np.arange(lmax + 1) + 1) * cl * response.window(lmax) ** 2)
+    top = max(int(np.searchsorted(power, 0.999 * power[-1])), 1)
+    if response.is_map:
+        top = min(top, int(response.pixels.mode_limit))
+    vectors = response.pixels.sample(2000).vectors()
+    radius = np.linalg.norm(vectors - vectors.mean(axis=0), axis=1).max()
+    bottom = 5 / np.clip(radius, 5 / top, 1)
+    count = int(np.clip(round(np.log2(top / bottom)), 0, _MOST_RANGES - 1))
+    inner = {round(edge) for edge in np.geomspace(bottom, top, count + 1)[:-1]}
+    return [2, *sorted(edge for edge in inner if 2 < edge < lmax), lmax + 1]

@@ -1,0 +1,69 @@
+"""Whether a gain, `offsets` or both would mend a failed pair: each is tried by testing again."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cmbmerge.arrays import Vector
+from cmbmerge.consistency import joint
+from cmbmerge.consistency.calibration import relative_error
+from cmbmerge.consistency.choice import Plan
+from cmbmerge.consistency.difference import NothingToTestError
+from cmbmerge.consistency.pair import Pair
+from cmbmerge.consistency.results import Calibration, PairResult
+
+_HINT = 1.0  # sigmas of the gain, below which correcting it changes no test
+_HOPELESS = 1.0  # sigmas above the threshold, at which the null-buster alone fails the verdict
+_SLIGHT = 0.05  # in ln r: for a smaller gain it does not matter which channel is at fault
+
+
+@dataclass(frozen=True)
+class Mend:
+    """What makes the pair pass. `sigma` is the significance left once the gain is corrected."""
+
+    gain: bool = False
+    offsets: tuple[str, ...] = ()
+    sigma: float | None = None
+
+
+def find(
+    result: PairResult, plan: Plan, cl: Vector, gain: Calibration, nu_sigma: float | None
+) -> Mend:
+    """`gain` is that of the plan's first channel, and `nu_sigma` the null-buster's with it."""
+    assert result.verdict is not None
+    limit, low, r = result.threshold_sigma, result.low_multipoles, gain.r
+    left, pairs = None if nu_sigma is None else max(nu_sigma, result.verdict.sigma), []
+    if r and nu_sigma is not None and result.verdict.tests.get(joint.GAIN, 0) > _HINT:
+        # Where z holds some sky, it matters which channel is at fault, and so both are tried.
+        either = plan.method != "direct" and not abs(np.log(abs(r))) < _SLIGHT
+        pairs = [plan.pair.scaled(1 / r, 1), *([plan.pair.scaled(1, r)] if either else [])]
+        hopeless = nu_sigma > limit + _HOPELESS and not (either and relative_error(gain) < 1)
+        again = np.inf if hopeless else _least_sigma(pairs, plan, cl)
+        left = again if np.isfinite(again) else max(nu_sigma, limit)
+        if left < limit:
+            return Mend(gain=True, sigma=left)
+    if low is None or low.sigma < limit:
+        return Mend(sigma=left)
+    has_dipole = low.level_uk is None or (low.dipole_sigma or 0) > limit - 1
+    degrees, names = ((0, 1), ("monopole", "dipole")) if has_dipole else ((0,), ("monopole",))
+    if _least_sigma([plan.pair.without(degrees)], plan, cl) < limit:
+        return Mend(offsets=names, sigma=left)
+    both = _least_sigma([pair.without(degrees) for pair in pairs], plan, cl)
+    return Mend(gain=True, offsets=names, sigma=both) if both < limit else Mend(sigma=left)
+
+
+def _least_sigma(pairs: list[Pair], plan: Plan, cl: Vector) -> float:
+    """The verdict's significance on the first of these pairs that passes, or else on the best."""
+    least = np.inf
+    for pair in pairs:
+        with suppress(NothingToTestError):
+            again = replace(plan, pair=pair)
+            least = min(
+                least, joint.examine(again.run(cl), again.channels, cl, plan.options).verdict.sigma
+            )
+        if least < plan.options.threshold_sigma:
+            break
+    return least
