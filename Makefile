@@ -8,7 +8,7 @@ PY := .venv/bin/python
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 RULES := Snakefile workflow/rules
 
-.PHONY: run test lint format bench test-install test-cluster pins compiled
+.PHONY: run test lint format bench validate test-install test-cluster pins compiled
 
 run: .venv/.runtime compiled
 	$(PY) -m cmbmerge run --cores $(CORES) $(ARGS)
@@ -29,6 +29,10 @@ format: .venv/.dev
 
 bench: .venv/.dev compiled
 	$(PY) tests/benchmarks/run.py $(ARGS)
+
+# False alarms, power and map errors on independent simulations. ARGS names rows, or is --quick.
+validate: .venv/.dev compiled
+	$(ONE_THREAD) $(PY) tests/validation/run.py $(ARGS)
 
 # Clean installs from a wheel and from git. It downloads packages.
 test-install: .venv/.dev
