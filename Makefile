@@ -34,7 +34,7 @@ bench: .venv/.dev compiled
 validate: .venv/.dev compiled
 	$(ONE_THREAD) $(PY) tests/validation/run.py $(ARGS)
 
-# Clean installs from a wheel and from git. It downloads packages.
+# Clean installs from a wheel and from git, and a checkout that is not installed. It downloads packages.
 test-install: .venv/.dev
 	$(PY) -m pytest -m install tests/workflow $(ARGS)
 

@@ -1,11 +1,10 @@
 """The `cmbmerge` command. Whole runs are in tests/workflow."""
 
-import tomllib
-
 import pytest
 import yaml
 
 from campaign_files import campaign
+from cmbmerge import __version__
 from cmbmerge.cli import main
 from workflow_runs import ROOT, Project
 
@@ -18,8 +17,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 def test_version(capsys):
     with pytest.raises(SystemExit):
         main(["--version"])
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    assert capsys.readouterr().out == f"cmbmerge {project['version']}\n"
+    assert capsys.readouterr().out == f"cmbmerge {__version__}\n"
 
 
 def test_init_never_replaces_a_file(tmp_path, capsys):

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import pytest
 
+from cmbmerge import __version__
 from workflow_runs import ROOT
 
 pytestmark = pytest.mark.install
@@ -36,6 +37,10 @@ def python(*versions):
     return sys.executable
 
 
+def clean_environment():
+    return {key: value for key, value in os.environ.items() if not key.startswith("PYTHON")}
+
+
 def wheel_from_sdist(folder):
     call(sys.executable, "-m", "build", "--outdir", folder / "dist", ROOT)
     return next((folder / "dist").glob("*.whl"))
@@ -53,13 +58,15 @@ def test_a_clean_install_runs_the_example_in_an_empty_folder(tmp_path, source, v
     call(python(*versions), "-m", "venv", programs.parent)
     call(programs / "python", "-m", "pip", "install", "--quiet", source(tmp_path))
     folder.mkdir()
-    env = {key: value for key, value in os.environ.items() if not key.startswith("PYTHON")}
+    env = clean_environment()
     can_isolate = shutil.which("unshare") and os.geteuid() == 0
     offline = ["unshare", "--net"] if can_isolate else []
 
     def run(program, *arguments):
         return call(*offline, programs / program, *arguments, cwd=folder, env=env)
 
+    assert f"Version: {__version__}\n" in run("python", "-m", "pip", "show", "cmbmerge")
+    assert run("cmbmerge", "--version") == f"cmbmerge {__version__}\n"
     run("cmbmerge", "init")
     assert "is valid" in run("cmbmerge", "check", "config/config.yaml")
     assert "Likely at fault: ground.90b." in run("cmbmerge", "run", "--cores", "2")
@@ -76,3 +83,25 @@ def test_a_clean_install_runs_the_example_in_an_empty_folder(tmp_path, source, v
     run("snakemake", "again/simulated/true_cmb.fits", "--cores", "1")
     truths = (folder / output / "simulated/true_cmb.fits" for output in ("results", "again"))
     assert len({path.read_bytes() for path in truths}) == 1
+
+
+def test_plain_snakemake_runs_a_checkout_that_is_not_installed(tmp_path):
+    programs, checkout, env = tmp_path / "env" / "bin", tmp_path / "checkout", clean_environment()
+    for folder in ("workflow", "scripts", "envs", "config"):
+        shutil.copytree(ROOT / folder, checkout / folder)
+    shutil.copy(ROOT / "Snakefile", checkout)
+
+    def run(program, *arguments, **more):
+        return call(programs / program, *arguments, cwd=checkout, env=env | more)
+
+    call(sys.executable, "-m", "venv", programs.parent)
+    run("python", "-m", "pip", "install", "--quiet", "--requirement", "envs/requirements.txt")
+    assert "cmbmerge" not in run("python", "-m", "pip", "list", "--format=freeze")
+
+    assert "Likely at fault: ground.90b." in run("snakemake", "--cores", "2")
+    assert f"cmbmerge {__version__}," in (checkout / "results/report.html").read_text("utf-8")
+    assert (checkout / "results/maps/cmb.fits").exists()
+
+    command = ("python", "-m", "cmbmerge")
+    assert run(*command, "--version", PYTHONPATH="workflow") == f"cmbmerge {__version__}\n"
+    assert "Nothing to be done" in run(*command, "run", "--cores", "1", PYTHONPATH="workflow")

@@ -7,6 +7,8 @@ pays only for what it needs.
 from importlib import import_module
 from typing import Any
 
+__version__ = "1.0.0"
+
 _HOMES = {
     "consistency": ("Options", "Template", "against_noise", "compare", "null_buster"),
     "combination": ("Target", "combine"),
@@ -30,8 +32,6 @@ def __getattr__(name: str) -> Any:
     for home, names in _HOMES.items():
         if name in names:
             return getattr(import_module(f"{__name__}.{home}"), name)
-    if name == "__version__":
-        return import_module("importlib.metadata").version(__name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

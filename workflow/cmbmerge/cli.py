@@ -6,9 +6,9 @@ import os
 import shutil
 import sys
 from collections.abc import Sequence
-from importlib.metadata import version
 from pathlib import Path
 
+from cmbmerge import __version__
 from cmbmerge.errors import CmbmergeError, InputError
 from cmbmerge.jobs.installation import DEFAULT_CONFIG, EXAMPLES, FILES_KEY, SNAKEFILE
 
@@ -34,7 +34,7 @@ def _parser() -> argparse.ArgumentParser:
         prog="cmbmerge",
         description="Test whether CMB data sets agree, and merge them into one map.",
     )
-    parser.add_argument("--version", action="version", version=f"cmbmerge {version('cmbmerge')}")
+    parser.add_argument("--version", action="version", version=f"cmbmerge {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     commands.add_parser(
         "run",

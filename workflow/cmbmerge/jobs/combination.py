@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
-from cmbmerge import store
+from cmbmerge import __version__, store
 from cmbmerge.combination import ErrorSample, Settings, estimate, simulate_errors, with_errors
 from cmbmerge.config import Config
 from cmbmerge.files.map_writer import write_map
@@ -76,7 +75,7 @@ def write_maps(
 ) -> None:
     assert dataset.map is not None and dataset.wiener is not None
     provenance = {
-        "cmbmerge": version("cmbmerge"),
+        "cmbmerge": __version__,
         "product": dataset.name,
         "channels": {channel.name: channel.provenance for channel in dataset.channels},
         "foregrounds": [part.name for part in dataset.foregrounds],

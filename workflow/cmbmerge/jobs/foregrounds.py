@@ -3,11 +3,10 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from cmbmerge import store
+from cmbmerge import __version__, store
 from cmbmerge.config import Config
 from cmbmerge.config.foregrounds import LEFTOVER
 from cmbmerge.files.map_writer import write_map
@@ -59,7 +58,7 @@ def save_maps(
     """A FITS file of each foreground in `folder`; all in one file for the figures; any leftover."""
     Path(folder).mkdir(parents=True, exist_ok=True)
     for name, sky in maps.items():
-        provenance = {"cmbmerge": version("cmbmerge"), "product": name}
+        provenance = {"cmbmerge": __version__, "product": name}
         write_map(sky, Path(folder, f"{name}.fits"), provenance=provenance)
     store.save(tuple(maps.items()), stored_path)
     store.save((maps.get(LEFTOVER),), leftover_path)

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import jinja2
 
+from cmbmerge import __version__
 from cmbmerge.figures import selection
 from cmbmerge.figures.selection import Json
 from cmbmerge.files.atomic import write_text
@@ -17,7 +18,7 @@ from cmbmerge.report import findings, wording
 from cmbmerge.report.pictures import read_pictures
 
 MOST_ROWS = 200
-_PACKAGES = ("cmbmerge", "snakemake", "numpy", "scipy", "ducc0", "healpy", "astropy", "matplotlib")
+_PACKAGES = ("snakemake", "numpy", "scipy", "ducc0", "healpy", "astropy", "matplotlib")
 
 
 def write_report(
@@ -79,10 +80,10 @@ def _templates() -> jinja2.Environment:
 
 
 def _versions() -> dict[str, str]:
-    versions = {"Python": platform.python_version()}
+    versions = {"Python": platform.python_version(), "cmbmerge": __version__}
     for name in _PACKAGES:
         try:
             versions[name] = metadata.version(name)
-        except metadata.PackageNotFoundError:  # a checkout runs without being installed
+        except metadata.PackageNotFoundError:  # the library can do without Snakemake
             versions[name] = "not installed"
     return versions
