@@ -1,8 +1,14 @@
 """Checksums, and files that are given by URL and checksum."""
 
 import hashlib
+import json
 import logging
+import os
 import re
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from urllib.parse import parse_qsl, unquote, urlsplit
 
@@ -12,16 +18,66 @@ from cmbmerge.files.kinds import require_file
 log = logging.getLogger(__name__)
 
 _TIMEOUT_S = 60
+_FINE_TICK_S, _COARSE_TICK_S = 0.02, 2.0  # of a file's times, with and without parts of a second
+_CLOCK_SKEW_S = 60  # that a file server may have
+_memory: ContextVar[Path | None] = ContextVar("folder of checksums", default=None)
+
+
+@contextmanager
+def remembering_checksums(folder: Path) -> Iterator[None]:
+    """Let `checksum` keep its answers in `folder`, for any process, until their files change."""
+    token = _memory.set(folder)
+    try:
+        yield
+    finally:
+        _memory.reset(token)
 
 
 def checksum(path: str | Path) -> str:
     """The SHA-256 of the file's bytes, as `sha256sum` prints it."""
     require_file(Path(path))
     try:
-        with Path(path).open("rb") as stream:
-            return hashlib.file_digest(stream, "sha256").hexdigest()
+        folder = _memory.get()
+        return _hashed(Path(path)) if folder is None else _remembered(Path(path), folder)
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+
+
+def _hashed(path: Path) -> str:
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def _remembered(path: Path, folder: Path) -> str:
+    entry = folder / hashlib.sha256(bytes(path.resolve())).hexdigest()[:32]
+    stamp = _stamp(path)
+    with suppress(OSError, ValueError, TypeError, KeyError):  # no entry, or a damaged one
+        known = json.loads(entry.read_bytes())
+        if known["stamp"] == stamp:
+            return str(known["sha256"])
+    _outwait_tick(stamp["ctime_ns"])
+    digest = _hashed(path)
+    if _stamp(path) == stamp:
+        with suppress(OSError):  # without the entry, the file is only read again
+            folder.mkdir(parents=True, exist_ok=True)
+            entry.write_text(json.dumps({"stamp": stamp, "sha256": digest}), encoding="utf-8")
+    return digest
+
+
+def _stamp(path: Path) -> dict[str, int]:
+    """What any write changes, since ctime cannot be set back.
+
+    The path stands in for the device, whose number differs between the nodes of a cluster.
+    """
+    with path.open("rb") as stream:  # NFS refreshes what it knows of a file when that is opened
+        status = os.fstat(stream.fileno())
+    return {key: getattr(status, f"st_{key}") for key in ("ino", "size", "mtime_ns", "ctime_ns")}
+
+
+def _outwait_tick(ctime_ns: int) -> None:
+    """Wait until another write to a fresh file could no longer be given the same time."""
+    if time.time() - ctime_ns / 1e9 < _CLOCK_SKEW_S:
+        time.sleep(_FINE_TICK_S if ctime_ns % 10**9 else _COARSE_TICK_S)
 
 
 def url_name(url: str) -> str:
