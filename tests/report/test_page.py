@@ -90,3 +90,29 @@ def test_a_hundred_channels_are_cut_short_and_the_page_says_so(tmp_path):
     text = page(tmp_path, summaries.campaign()).text
     assert "Most likely e.c77." in text and "9 of 450 pairs disagree" in text
     assert "The worst 200 of 450 pairs" in text and "worst 12 of the 450 pairs" in text
+
+
+def test_each_warning_is_shown_once_wherever_its_place_is(tmp_path):
+    sizes = {"size": 1, "noise_variance": 1, "signal_variance": 1, "noise_fitted": False}
+    doubts = [f"Doubt {number}." for number in range(12)]
+    sky = {"members": ["a"], "pixels": 12, "median_sigma": 1.0}
+    logged = [MARKUP, MARKUP, "Poor `fit`.", "V: Mind V.", *(f"ba: {text}" for text in doubts)]
+    shown = page(
+        tmp_path,
+        summaries.summary({"a": "V", "ba": "V"}, [summaries.pair("a", "ba", 0.4)]),
+        covariance={"channels": {"ba": sizes | {"warnings": doubts}}},
+        assessment={"notes": [], "warnings": ["Poor `fit`."]},
+        maps={"V": sky | {"details": {"cautions": ["Mind V."]}}, "cmb": sky | {"details": {}}},
+        warnings=[*logged, "a: Doubt 0.", *(f"Other {number}." for number in range(20))],
+    )
+    for words in (
+        MARKUP,
+        "Poor",
+        "Mind V.",
+        "ba: Doubt 0.",
+        " a: Doubt 0.",
+        "Doubt 11.",
+        "Other 19.",
+    ):
+        assert shown.text.count(words) == 1, words
+    assert "script" not in {tag for tag, _ in shown.tags}

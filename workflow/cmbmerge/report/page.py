@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import html
 import platform
+import re
 from collections.abc import Mapping, Sequence
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 
@@ -18,6 +21,7 @@ from cmbmerge.report import findings, wording
 from cmbmerge.report.pictures import read_pictures
 
 MOST_ROWS = 200
+_FIRST_WARNINGS = 10
 _PACKAGES = ("snakemake", "numpy", "scipy", "ducc0", "healpy", "astropy", "matplotlib")
 
 
@@ -31,40 +35,59 @@ def write_report(
     figures: Sequence[Path],
     config: Json,
     checksums: Mapping[str, str],
+    warnings: Sequence[str] = (),
     failures: Sequence[str] = (),
 ) -> None:
     """Write the page, with whatever a run finished.
 
     `summary`, `covariance` and `assessment` are the JSON files of those names, the first being
     consistency.json. `maps` has the members, pixels, median_sigma and details of each product.
-    `figures` are folders, and `failures` the messages of failed jobs.
+    `figures` are folders, and `failures` the messages of failed jobs. Those of the jobs'
+    `warnings` that have no place of their own on the page are listed at its top.
     """
     drawn = selection.drawn_pairs(summary)
     covariances = covariance["channels"] if covariance else {}
-    page = (
-        _templates()
-        .get_template("page.html")
-        .render(
-            summary=summary,
-            agreement=findings.agreement(summary),
-            blame=findings.blame(summary),
-            faults=findings.faults(summary, maps),
-            outcome=findings.outcome(summary, maps, assessment, failures),
-            pairs=selection.ranked_pairs(summary),
-            drawn=drawn,
-            anchors={(pair["a"], pair["b"]): name for name, pair in drawn.items()},
-            covariances=covariances,
-            doubts=[f"{name}: {text}" for name, c in covariances.items() for text in c["warnings"]],
-            assessment=assessment,
-            maps={name: maps[name] for name in selection.merged_first(maps)},
-            pictures=read_pictures(figures),
-            config=to_yaml(dict(config)),
-            checksums=checksums,
-            versions=_versions(),
-            failures=failures,
-        )
+    doubts = [f"{name}: {text}" for name, c in covariances.items() for text in c["warnings"]]
+    render = partial(
+        _templates().get_template("page.html").render,
+        summary=summary,
+        agreement=findings.agreement(summary),
+        blame=findings.blame(summary),
+        faults=findings.faults(summary, maps),
+        outcome=findings.outcome(summary, maps, assessment, failures),
+        pairs=selection.ranked_pairs(summary),
+        drawn=drawn,
+        anchors={(pair["a"], pair["b"]): name for name, pair in drawn.items()},
+        covariances=covariances,
+        doubts=doubts[:_FIRST_WARNINGS],
+        first_warnings=_FIRST_WARNINGS,
+        assessment=assessment,
+        maps={name: maps[name] for name in selection.merged_first(maps)},
+        pictures=read_pictures(figures),
+        config=to_yaml(dict(config)),
+        checksums=checksums,
+        versions=_versions(),
+        failures=failures,
     )
+    page = render(warnings=[])
+    if unsaid := _unsaid([*doubts, *warnings], page, maps):
+        page = render(warnings=unsaid)
     write_text(page, path)
+
+
+def _unsaid(warnings: Sequence[str], page: str, maps: Mapping[str, Json]) -> list[str]:
+    """Each warning once, unless the page has it. A map's cautions stand there without its name."""
+    shown = _plain(html.unescape(re.sub(r"<[^>]*>", " ", re.sub(r"</?code>", "", page))))
+    cautions = {
+        f"{name}: {text}": text
+        for name, sky in maps.items()
+        for text in sky["details"].get("cautions", ())
+    }
+    return [w for w in dict.fromkeys(warnings) if f" {_plain(cautions.get(w, w))} " not in shown]
+
+
+def _plain(text: str) -> str:
+    return " ".join(text.replace("`", "").split())
 
 
 def _templates() -> jinja2.Environment:
