@@ -10,7 +10,7 @@ from cmbmerge.jobs import resources, session, stale
 from cmbmerge.jobs.paths import CMB
 from cmbmerge.jobs.plan import any_of
 
-plan = session.prepare(workflow, config)
+plan = session.prepare(workflow, config, ancient)
 paths = plan.paths
 CONDA = "../../envs/environment.yaml"
 

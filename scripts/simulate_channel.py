@@ -9,4 +9,5 @@ from cmbmerge.simulation.campaign import simulate_channel
 with running(snakemake) as job:
     channel = ChannelSettings.from_json(job.params.settings["channel"])
     simulate_channel(channel, job.config, job.output.map)
+    job.will_read([job.output.map])
     store.save(ingest(channel), job.output.dataset)

@@ -6,9 +6,9 @@ from cmbmerge.jobs.report import write_report
 
 with running(snakemake) as job:
     write_report(
-        Paths(job.params.settings["output"]),
+        Paths(job.params.cmbmerge_output),
         products=job.params.products,
         notes=job.params.notes,
         resolved=job.params.settings["resolved"],
-        files=job.input.files,
+        results=job.input,
     )

@@ -4,10 +4,12 @@ A run is a process forked from a server that has imported everything once, and i
 executed inside it, one at a time. `python tests/workflow_runs.py ARGUMENTS` is `cmbmerge run` so.
 """
 
+import html
 import itertools
 import json
 import multiprocessing
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -35,12 +37,16 @@ def _server():
     return context
 
 
-def _execute_scripts_here():
+def _execute_scripts_here(mishaps):
     from snakemake.script import PythonScript
 
-    lock = threading.Lock()
+    lock, execute_apart = threading.Lock(), PythonScript.execute_script
 
     def execute(self, fname, edit=False):
+        if mishap := mishaps.get(self.path.get_filename().removesuffix(".py")):
+            source = Path(fname).read_text(encoding="utf-8")
+            Path(fname).write_text(f"{source}    {mishap}\n", encoding="utf-8")
+            return execute_apart(self, fname)
         code = compile(Path(fname).read_bytes(), fname, "exec")
         with lock:
             search_path = list(sys.path)  # each script doubles it
@@ -68,15 +74,29 @@ def _die_in_write(number):
     os.fsync = lambda _: next(writes) == number and os.killpg(os.getpid(), signal.SIGKILL)
 
 
-def _snakemake(arguments, plain=False):
+def _list_hashed_files():
+    from cmbmerge.files import sources
+
+    hashed, listing = sources._hashed, Path("hashed.txt")
+    listing.write_text("")
+
+    def listed(path):
+        with listing.open("a", encoding="utf-8") as stream:
+            print(path, file=stream)
+        return hashed(path)
+
+    sources._hashed = listed
+
+
+def _snakemake(arguments, plain=False, mishaps=None):
     from snakemake.cli import main
 
     sys.argv = ["snakemake", *(arguments if plain else snakemake_command(arguments)[3:])]
-    _execute_scripts_here()
+    _execute_scripts_here(mishaps or {})
     main(sys.argv[1:])
 
 
-def _child(folder, arguments, figures, plain, killed_in_write):
+def _child(folder, arguments, figures, plain, killed_in_write, mishaps):
     os.setsid()
     os.chdir(folder)
     with Path("terminal.txt").open("w") as terminal:
@@ -87,16 +107,21 @@ def _child(folder, arguments, figures, plain, killed_in_write):
         _skip_figures()
     if killed_in_write:
         _die_in_write(killed_in_write)
-    _snakemake(arguments, plain)
+    _list_hashed_files()
+    _snakemake(arguments, plain, mishaps)
 
 
 @dataclass
 class Run:
-    """`jobs` are those that ran, named as their logs are: "compare_pair/a.one/a.two"."""
+    """`jobs` are those that ran, named as their logs are: "compare_pair/a.one/a.two".
+
+    `hashed` has a file as often as it was read for its checksum.
+    """
 
     code: int
     text: str
     jobs: set[str]
+    hashed: list[str]
 
 
 class Project:
@@ -111,18 +136,30 @@ class Project:
         path.parent.mkdir(exist_ok=True)
         path.write_text(yaml.safe_dump(content, sort_keys=False), encoding="utf-8")
 
-    def run(self, *arguments, fails=False, figures=False, plain=False, killed_in_write=None):
-        """`cmbmerge run`, or `snakemake` if `plain`. It must succeed, unless `fails` says else."""
+    def run(
+        self,
+        *arguments,
+        fails=False,
+        figures=False,
+        plain=False,
+        killed_in_write=None,
+        mishaps=None,
+    ):
+        """`cmbmerge run`, or `snakemake` if `plain`. It must succeed, unless `fails` says else.
+
+        A script named in `mishaps` gets a process of its own, and ends its job with that statement.
+        """
         before = self._logs()
         arguments = [*map(str, arguments), "--cores", "1", "--scheduler", "greedy"]
-        options = (self.folder, arguments, figures, plain, killed_in_write)
+        options = (self.folder, arguments, figures, plain, killed_in_write, mishaps)
         process = _server().Process(target=_child, args=options)
         process.start()
         process.join()
         text = (self.folder / "terminal.txt").read_text(encoding="utf-8")
         assert fails in (None, bool(process.exitcode)), text[-6000:]
         assert "Traceback" not in text and "fault in cmbmerge" not in text, text[-6000:]
-        return Run(process.exitcode, text, {name for name, _ in self._logs() - before})
+        hashed = sorted((self.folder / "hashed.txt").read_text(encoding="utf-8").splitlines())
+        return Run(process.exitcode, text, {name for name, _ in self._logs() - before}, hashed)
 
     def _logs(self):
         logs = self.results / "logs"
@@ -133,6 +170,11 @@ class Project:
 
     def json(self, name):
         return json.loads((self.results / name).read_text(encoding="utf-8"))
+
+    def report(self):
+        """The words of report.html."""
+        page = (self.results / "report.html").read_text(encoding="utf-8")
+        return html.unescape(re.sub(r"<[^>]*>", "", page))
 
     def map(self, name):
         """TEMPERATURE and SIGMA, as healpy reads them."""

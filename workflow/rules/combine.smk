@@ -31,6 +31,7 @@ checkpoint combine_band:
     resources:
         **SOLVE.limits,
     params:
+        cmbmerge_output=plan.output,
         settings=lambda w: plan.combination(w.band).params,
     script:
         "../../scripts/combine_band.py"
@@ -50,6 +51,7 @@ rule simulate_errors:
     resources:
         **SIMULATIONS.limits,
     params:
+        cmbmerge_output=plan.output,
         settings=lambda w: plan.combination(w.product).params,
     script:
         "../../scripts/simulate_errors.py"
@@ -77,6 +79,7 @@ rule write_product:
     resources:
         **COMPLETION.limits,
     params:
+        cmbmerge_output=plan.output,
         settings=lambda w: plan.combination(w.product).params,
         notes=lambda w: plan.notes(w.product),
     script:

@@ -26,6 +26,7 @@ rule detect_signal:
     resources:
         **DETECTION.limits,
     params:
+        cmbmerge_output=plan.output,
         settings=lambda w: plan.testing(w.channel).params,
     script:
         "../../scripts/detect_signal.py"
@@ -46,6 +47,7 @@ rule compare_pair:
     resources:
         **COMPARISON.limits,
     params:
+        cmbmerge_output=plan.output,
         settings=lambda w: plan.testing(w.a, w.b).params,
         required=lambda w: plan.is_required(w.a, w.b),
     script:
@@ -66,6 +68,7 @@ rule gather_tests:
     resources:
         **resources.TINY.limits,
     params:
+        cmbmerge_output=plan.output,
         judging=plan.judging(),
         code=plan.code(),
     script:
@@ -75,7 +78,7 @@ rule gather_tests:
 checkpoint gate_band:
     """A checkpoint, so that Snakemake repeats no solve if the verdict has stayed the same.
 
-    No input of this workflow may be `ancient`: while such a file is due to be made again,
+    No file that a rule makes may be `ancient`: while such a file is due to be made again,
     Snakemake overlooks changed settings in every job behind it.
     """
     input:
@@ -91,6 +94,7 @@ checkpoint gate_band:
     resources:
         **resources.TINY.limits,
     params:
+        cmbmerge_output=plan.output,
         judging=lambda w: plan.judging(w.band),
         on_failure=plan.config.consistency.on_failure,
         stopped=lambda w: stale.stopped_by(plan, w.band),

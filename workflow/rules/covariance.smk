@@ -13,7 +13,7 @@ rule covariance:
 rule fit_noise:
     input:
         datasets=lambda w: [paths.ingested(w.channel), *plan.ingested_besides(w.channel)],
-        files=plan.covariance().files,
+        files=lambda w: plan.covariance().files,
     output:
         dataset=paths.noise_fitted("{channel}"),
     log:
@@ -24,6 +24,7 @@ rule fit_noise:
     resources:
         **NOISE_FIT.limits,
     params:
+        cmbmerge_output=plan.output,
         settings=lambda w: plan.covariance().params,
     script:
         "../../scripts/fit_noise.py"
@@ -32,7 +33,7 @@ rule fit_noise:
 rule describe_covariances:
     input:
         datasets=plan.channels(plan.names),
-        files=plan.covariance().files,
+        files=lambda w: plan.covariance().files,
     output:
         summary=paths.covariance,
     log:
@@ -42,6 +43,7 @@ rule describe_covariances:
     resources:
         **resources.READING.limits,
     params:
+        cmbmerge_output=plan.output,
         settings=lambda w: plan.covariance().params,
     script:
         "../../scripts/describe_covariances.py"

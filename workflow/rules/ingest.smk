@@ -11,7 +11,8 @@ rule ingest:
 rule claim_output:
     """Repeat all jobs if `output` was last written from another .snakemake folder.
 
-    Snakemake keeps each job's settings there, and without them takes any result as up to date.
+    Snakemake keeps its record of what each job read there. Without it, only the times of the
+    files, which a copy does not keep, would tell whether a result follows from those before it.
     """
     output:
         origin=plan.origin,
@@ -59,6 +60,7 @@ rule simulate_channel:
     resources:
         **resources.simulating(plan.config).limits,
     params:
+        cmbmerge_output=plan.output,
         settings=lambda w: plan.simulation(w.channel).params,
     script:
         "../../scripts/simulate_channel.py"
@@ -67,7 +69,7 @@ rule simulate_channel:
 rule simulate_truth:
     input:
         origin=plan.origin,
-        files=plan.true_sky().files,
+        files=lambda w: plan.true_sky().files,
     output:
         map=paths.true_cmb,
     log:
@@ -78,6 +80,7 @@ rule simulate_truth:
     resources:
         **resources.simulating(plan.config).limits,
     params:
+        cmbmerge_output=plan.output,
         settings=lambda w: plan.true_sky().params,
     script:
         "../../scripts/simulate_truth.py"
@@ -98,6 +101,7 @@ rule ingest_channel:
     resources:
         **resources.INGESTING.limits,
     params:
+        cmbmerge_output=plan.output,
         settings=lambda w: plan.ingestion(w.channel).params,
     script:
         "../../scripts/ingest_channel.py"

@@ -17,7 +17,7 @@ if plan.fits:
     rule fit_foregrounds:
         input:
             datasets=plan.channels(plan.merged),
-            files=plan.fitting().files,
+            files=lambda w: plan.fitting().files,
             gates=plan.gates(),
         output:
             model=paths.foreground_model,
@@ -31,6 +31,7 @@ if plan.fits:
         resources:
             **FIT.limits,
         params:
+            cmbmerge_output=plan.output,
             settings=lambda w: plan.fitting().params,
         script:
             "../../scripts/fit_foregrounds.py"
@@ -51,6 +52,7 @@ checkpoint merge_bands:
     resources:
         **SOLVE.limits,
     params:
+        cmbmerge_output=plan.output,
         settings=lambda w: plan.combination(CMB).params,
         fitted=plan.fits,
     script:
@@ -78,6 +80,7 @@ if plan.merges:
         resources:
             **ASSESSMENT.limits,
         params:
+            cmbmerge_output=plan.output,
             settings=lambda w: plan.combination(CMB).params,
             notes=lambda w: plan.notes(CMB),
         script:

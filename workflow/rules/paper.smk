@@ -12,6 +12,7 @@ rule paper:
 rule make_paper_figure:
     input:
         unpack(lambda w: catalogue.inputs(plan.config, w.figure)),
+        files=lambda w: list(catalogue.inputs(plan.config, w.figure).values()),
         origin=plan.origin,
     output:
         png=report(
@@ -31,6 +32,7 @@ rule make_paper_figure:
     resources:
         **resources.Demand(lambda input: resources.Cost(1e9, seconds=60)).limits,
     params:
+        cmbmerge_output=plan.output,
         seed=plan.config.seed,
         code=plan.code(drawing=True),
     script:

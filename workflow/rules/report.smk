@@ -28,6 +28,7 @@ rule draw_tests:
     resources:
         **resources.DRAWING.limits,
     params:
+        cmbmerge_output=plan.output,
         code=plan.code(drawing=True),
     script:
         "../../scripts/draw_tests.py"
@@ -37,7 +38,7 @@ rule draw_maps:
     input:
         datasets=[paths.dataset(product) for product in plan.products],
         foregrounds=[paths.assessment, paths.foreground_estimates] * plan.merges,
-        files=plan.map_drawing().files,
+        files=lambda w: plan.map_drawing().files,
     output:
         folder=report(
             directory(paths.map_figures),
@@ -52,6 +53,7 @@ rule draw_maps:
     resources:
         **resources.DRAWING.limits,
     params:
+        cmbmerge_output=plan.output,
         settings=lambda w: plan.map_drawing().params,
     script:
         "../../scripts/draw_maps.py"
@@ -64,7 +66,7 @@ rule write_report:
         summaries=[paths.summary(product) for product in plan.products],
         foregrounds=plan.foreground_files,
         figures=plan.map_figures,
-        files=plan.files,
+        truth=plan.truth,
     output:
         page=paths.report,
     log:
@@ -75,6 +77,7 @@ rule write_report:
     resources:
         **resources.TINY.limits,
     params:
+        cmbmerge_output=plan.output,
         settings=lambda w: plan.reporting().params,
         products=plan.products,
         notes=lambda w: plan.notes(CMB) if plan.products else [],

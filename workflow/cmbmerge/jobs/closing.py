@@ -1,8 +1,9 @@
 """The last lines of a run, and the report of a run that failed."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from cmbmerge.jobs import receipts
 from cmbmerge.jobs.loading import read_json
 from cmbmerge.jobs.paths import CMB
 from cmbmerge.jobs.plan import Plan
@@ -54,8 +55,13 @@ def _results(plan: Plan) -> str:
     return "\n".join(f"{label:{width}}  {'  '.join(f)}" for label, f in found.items() if f)
 
 
-def report_failure(plan: Plan, failures: Sequence[str]) -> list[str]:
-    """Write the report with whatever was finished, if the tests were. Returns what stopped that."""
+def report_failure(
+    plan: Plan, failures: Sequence[str], current: Iterable[str], warnings: Sequence[str]
+) -> list[str]:
+    """Write the report with whatever was finished, if the tests were. Returns what stopped that.
+
+    `current` are the results that are up to date, and `warnings` those of the jobs that failed.
+    """
     paths = plan.paths
     if not Path(paths.consistency).is_file() or Path(paths.report).is_file():
         return []
@@ -63,12 +69,14 @@ def report_failure(plan: Plan, failures: Sequence[str]) -> list[str]:
         from cmbmerge.jobs.report import write_report  # slow to import
 
         done = [product for product in plan.products if Path(paths.map(product)).is_file()]
+        receipts.withdraw(paths, [paths.report])
         write_report(
             paths,
             products=done,
             notes=plan.notes(CMB) if CMB in done else [],
             resolved=plan.config.to_json(),
-            files=[path for path in plan.files if Path(path).is_file()],
+            results=[*current, paths.consistency, *map(paths.summary, done)],
+            warnings=warnings,
             failures=failures,
         )
     except Exception as error:  # it must not hide the failure that it was to report

@@ -6,6 +6,10 @@ from pathlib import Path
 CMB = "cmb"
 """The product of all bands. Every other product is named for its band."""
 
+STATE = Path(".snakemake", "cmbmerge")
+"""What belongs to the working folder, and not to one `output`."""
+CHECKSUMS = STATE / "checksums"
+
 
 @dataclass(frozen=True)
 class Paths:
@@ -92,6 +96,10 @@ class Paths:
 
     def origin(self, token: str) -> str:
         return self.at("work", "origin", token)
+
+    def receipt(self, result: str) -> str:
+        """It raises `ValueError` for a file that is not under `root`."""
+        return self.at("work", "receipts", f"{Path(result).relative_to(self.root)}.json")
 
     def ingested(self, channel: str) -> str:
         return self.at("work", "channels", f"{channel}.h5")

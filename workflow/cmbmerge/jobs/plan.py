@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -51,6 +51,12 @@ class Plan:
         self.simulated = [name for name, channel in config.channels.items() if channel.simulate]
         self.downloads = config.downloads
         self.generated = {*self.downloads, *map(self.paths.simulated, self.simulated)}
+        self.as_input: Callable[[str], str] = str
+        """How a file of the configuration is given to a rule."""
+
+    def output(self, wildcards: Any) -> str:
+        """The parameter by which a job knows where its receipt goes."""
+        return self.paths.root
 
     @cached_property
     def files(self) -> list[str]:
@@ -237,9 +243,7 @@ class Plan:
         return self._slice(self.config.subset("spectrum"), drawing=self.code(drawing=True))
 
     def reporting(self) -> Slice:
-        resolved = self.config.to_json()
-        more = {"resolved": resolved, "output": self.paths.root, "drawing": self.code(drawing=True)}
-        return self._slice({}, self.files, **more)
+        return self._slice({}, resolved=self.config.to_json(), drawing=self.code(drawing=True))
 
     @property
     def _known_foregrounds(self) -> Json:
@@ -250,13 +254,5 @@ class Plan:
     def _slice(self, content: Json, files: Sequence[str] = (), **more: Any) -> Slice:
         named = [file.path for file in Config.from_json(content).find(File)]
         files = list(dict.fromkeys([*files, *named]))
-        stamps = {path: _stamp(path) for path in files if path not in self.generated}
-        return Slice(files, {"config": content, **more, "code": self.code(), "files": stamps})
-
-
-def _stamp(path: str) -> list[int] | None:
-    """Size and time of a file. Snakemake alone misses one that is replaced by an older one."""
-    if not Path(path).exists():
-        return None
-    status = Path(path).stat()
-    return [status.st_size, status.st_mtime_ns]
+        params = {"config": content, **more, "code": self.code()}
+        return Slice(list(map(self.as_input, files)), params)

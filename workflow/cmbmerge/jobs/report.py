@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from cmbmerge.config import Config
-from cmbmerge.files.sources import checksum
+from cmbmerge.jobs import receipts
 from cmbmerge.jobs.loading import OnDisk, read_json
 from cmbmerge.jobs.paths import Paths
 
@@ -53,12 +53,17 @@ def write_report(
     products: Sequence[str],
     notes: Sequence[str],
     resolved: Json,
-    files: Sequence[str],
+    results: Sequence[str],
+    warnings: Sequence[str] = (),
     failures: Sequence[str] = (),
 ) -> None:
-    """The page, from the results that exist: outdated ones were removed when the run began."""
+    """The page, from the results that exist: outdated ones were removed when the run began.
+
+    Its checksums, and its warnings besides those given, are of the jobs that led to `results`.
+    """
     from cmbmerge import report
 
+    history = receipts.history(paths, results)
     covariance, assessment = (
         read_json(path) if Path(path).is_file() else None
         for path in (paths.covariance, paths.assessment)
@@ -71,7 +76,8 @@ def write_report(
         maps={product: read_json(paths.summary(product)) for product in products},
         figures=[Path(f) for f in (paths.test_figures, paths.map_figures) if Path(f).is_dir()],
         config=resolved,
-        checksums={path: checksum(path) for path in files},
+        checksums=history.checksums,
+        warnings=[*warnings, *history.warnings],
         failures=list(failures),
     )
 

@@ -1,39 +1,71 @@
 """The start and the end of a run, in Snakemake's own process. `workflow` is Snakemake's object."""
 
 import os
-import re
-import shlex
 import sys
 import uuid
-from collections.abc import Iterable, Mapping
-from pathlib import Path
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 from cmbmerge.errors import CmbmergeError
-from cmbmerge.files.atomic import atomic, write_text
-from cmbmerge.jobs import closing, configuration, stale
-from cmbmerge.jobs.context import MACHINE_MB, logged
+from cmbmerge.files.atomic import write_text
+from cmbmerge.jobs import closing, configuration, receipts, reuse, shells, stale
+from cmbmerge.jobs.context import MACHINE_MB
+from cmbmerge.jobs.logs import logged
+from cmbmerge.jobs.paths import STATE
 from cmbmerge.jobs.plan import Plan
 from cmbmerge.jobs.resources import machine_mb
 
-_STATE = Path(".snakemake", "cmbmerge")
 
-
-def prepare(workflow: Any, config: Mapping[str, Any]) -> Plan:
+def prepare(workflow: Any, config: Mapping[str, Any], ancient: Callable[[str], str]) -> Plan:
     """The plan of this run. Mistakes in the configuration end the process, a line each."""
-    _shield_interpreter()
+    shells.shield_interpreter()
     if workflow.is_main_process:
         _share_memory(workflow)
     try:
-        if not workflow.modifier.is_main_snakefile():  # a module, whose inputs other rules may make
-            return configuration.make_plan([], config, _token())
-        given = workflow.config_settings
-        overrides = configuration.parse_overrides(given.config_args)
-        plan = configuration.make_plan(given.configfiles, overrides, _token())
-        configuration.require_inputs(plan)
+        plan = _plan(workflow, config)
+        if workflow.is_main_process and _on_cluster(workflow):
+            given = workflow.config_settings
+            arguments = [*given.config_args, *given.configfiles, workflow.main_snakefile]
+            shells.require_safe_on_cluster(plan, list(map(str, arguments)))
     except CmbmergeError as error:
         sys.exit(str(error))
+    plan.as_input = partial(_by_contents, workflow, ancient)
+    _oversee(workflow, plan)
     return plan
+
+
+def _plan(workflow: Any, config: Mapping[str, Any]) -> Plan:
+    if not workflow.modifier.is_main_snakefile():  # a module, whose inputs other rules may make
+        return configuration.make_plan([], config, _token())
+    given = workflow.config_settings
+    overrides = configuration.parse_overrides(given.config_args)
+    plan = configuration.make_plan(given.configfiles, overrides, _token())
+    configuration.require_inputs(plan)
+    return plan
+
+
+def _by_contents(workflow: Any, ancient: Callable[[str], str], path: str) -> str:
+    """Have Snakemake ignore the time of a file that no rule makes: receipts watch its contents.
+
+    A file that a rule makes may not be `ancient`, or its readers would not follow that rule.
+    """
+    return path if any(rule.is_producer(path) for rule in workflow.rules) else ancient(path)
+
+
+def _oversee(workflow: Any, plan: Plan) -> None:
+    """Step in just before the graph of jobs is built, for which Snakemake has no hook.
+
+    By then all rules are known. Unlike `onstart`, this also serves dry runs, modules and nodes.
+    """
+    build = workflow._build_dag
+
+    def build_overseen() -> None:
+        if workflow.is_main_process:
+            reuse.heed_receipts(workflow.dag)
+        build()
+
+    workflow._build_dag = build_overseen
 
 
 def start(workflow: Any, plan: Plan) -> None:
@@ -53,22 +85,25 @@ def finish(workflow: Any, plan: Plan) -> None:
     if left := workflow.scheduler.remaining_jobs:  # a retry can be lost as a checkpoint ends
         sys.exit(f"Snakemake left {len(left)} jobs undone. Run the same command again.")
     if _reads_channels(workflow, plan):
-        print(closing.summary(plan, _messages(workflow.dag.jobs, "WARNING")), file=sys.stderr)
+        warnings = receipts.history(plan.paths, _outputs(workflow.dag.jobs)).warnings
+        print(closing.summary(plan, warnings), file=sys.stderr)
 
 
 def fail(workflow: Any, plan: Plan) -> None:
     """Write the report with the tests that were made, and end on the failed jobs' messages."""
     if not _reads_channels(workflow, plan):
         return
+    dag, failed = workflow.dag, workflow.scheduler.failed
     failures = []
-    for job in sorted(workflow.scheduler.failed, key=str):
-        logs = ", ".join(job.log)
+    for job in sorted(failed, key=str):
         silent = (
-            f"{job} ended without a message: it may have been short of memory or time ({logs})."
+            f"{job} ended without a message ({', '.join(job.log)}). Look at Snakemake's lines "
+            "above, and on a cluster at the scheduler's record of the job."
         )
         failures += _messages([job], "ERROR") or [silent]
-    if plan.paths.report not in _outputs(workflow.scheduler.failed):
-        failures += closing.report_failure(plan, failures)
+    if plan.paths.report not in _outputs(failed):
+        current = _outputs(job for job in dag.jobs if dag.finished(job) or not dag.needrun(job))
+        failures += closing.report_failure(plan, failures, current, _messages(failed, "WARNING"))
     print(closing.summary(plan, [], failures), file=sys.stderr)
 
 
@@ -88,27 +123,20 @@ def _messages(jobs: Iterable[Any], level: str) -> list[str]:
 
 def _token() -> str:
     """A name for this .snakemake folder, in which Snakemake records each result's settings."""
-    path = _STATE / "token"
+    path = STATE / "token"
     if not path.is_file():
         write_text(uuid.uuid4().hex, path)
     return path.read_text(encoding="utf-8")
 
 
+def _on_cluster(workflow: Any) -> bool:
+    return workflow.resource_settings.nodes is not None
+
+
 def _share_memory(workflow: Any) -> None:
     """Without a cluster, keep the jobs that run together within the machine's memory."""
     os.environ.pop(MACHINE_MB, None)
-    if workflow.resource_settings.nodes is None:
+    if not _on_cluster(workflow):
         if "mem_mb" not in workflow.global_resources:
             workflow.register_resource("mem_mb", machine_mb())
         os.environ[MACHINE_MB] = str(workflow.global_resources["mem_mb"].value)
-
-
-def _shield_interpreter() -> None:
-    """Snakemake does not quote the interpreter's path. Give it one that needs no quotes."""
-    if re.fullmatch(r"[\w@%+=:,./-]+", sys.executable):
-        return
-    launcher = _STATE / "python"
-    with atomic(launcher) as temporary:
-        temporary.write_bytes(os.fsencode(f'#!/bin/sh\nexec {shlex.quote(sys.executable)} "$@"\n'))
-        temporary.chmod(0o755)
-    sys.executable = str(launcher)

@@ -3,29 +3,34 @@
 Only what a run of cmbmerge has listed as its own is removed, and never an input.
 """
 
-import hashlib
 import json
-from collections.abc import Iterable, Set
+from collections.abc import Iterable, Sequence, Set
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 from cmbmerge.files.json_files import write_json
+from cmbmerge.jobs import receipts
 from cmbmerge.jobs.paths import CMB
-from cmbmerge.jobs.plan import Plan
+from cmbmerge.jobs.plan import Plan, Slice
 from cmbmerge.jobs.removal import remove, within
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """A result is outdated when one of `sources` is made again, or when `settings` change."""
+    """A result is outdated when one of `sources` is made again, or when a part changes.
+
+    The parts are `slices` of the configuration, with the contents of their files, and `others`.
+    """
 
     sources: list[str]
-    settings: Any = None
+    slices: Sequence[Slice] = ()
+    others: Sequence["Recipe"] = ()
 
-    @property
+    @cached_property
     def digest(self) -> str:
-        return hashlib.sha256(json.dumps([self.sources, self.settings]).encode()).hexdigest()[:16]
+        slices = [[part.params, receipts.present_checksums(part.files)] for part in self.slices]
+        return receipts.digest([self.sources, slices, [other.digest for other in self.others]])
 
 
 def recipes(plan: Plan) -> dict[str, Recipe]:
@@ -38,21 +43,21 @@ def recipes(plan: Plan) -> dict[str, Recipe]:
     results[paths.test_figures] = Recipe([*tests, paths.test_figures])
     results |= _map_recipes(plan)
     everything = _union([results, plan.gates(), [paths.report], channels, tests])
-    return results | {paths.report: Recipe(everything, [r.digest for r in results.values()])}
+    return results | {paths.report: Recipe(everything, others=list(results.values()))}
 
 
 def _map_recipes(plan: Plan) -> dict[str, Recipe]:
     """These go by their settings: Snakemake lists all behind a gate as due, until it has passed."""
     results: dict[str, Recipe] = {}
-    fit = plan.fitting().params if plan.fits else None
+    fit = [plan.fitting()] if plan.fits else []
     for product in plan.products:
-        settings = [plan.combination(product).params, fit if product == CMB else None]
-        recipe = Recipe(_channel_files(plan, plan.members(product)), settings)
+        slices = [plan.combination(product), *(fit if product == CMB else [])]
+        recipe = Recipe(_channel_files(plan, plan.members(product)), slices)
         results |= dict.fromkeys(plan.paths.product(product), recipe)
-    digests = [recipe.digest for recipe in results.values()]
+    maps, merged = list(results.values()), _channel_files(plan, plan.merged)
     for path in (*plan.foreground_files, *plan.map_figures):
         is_model = path == plan.paths.foreground_model
-        results[path] = Recipe(_channel_files(plan, plan.merged), fit if is_model else digests)
+        results[path] = Recipe(merged, fit) if is_model else Recipe(merged, others=maps)
     return results
 
 
