@@ -9,7 +9,7 @@ from typing import Any
 
 from cmbmerge.errors import CmbmergeError
 from cmbmerge.files.atomic import write_text
-from cmbmerge.jobs import closing, configuration, receipts, reuse, shells, stale
+from cmbmerge.jobs import closing, configuration, deaths, receipts, reuse, shells, stale
 from cmbmerge.jobs.context import MACHINE_MB
 from cmbmerge.jobs.logs import logged
 from cmbmerge.jobs.paths import STATE
@@ -61,6 +61,9 @@ def _oversee(workflow: Any, plan: Plan) -> None:
     build = workflow._build_dag
 
     def build_overseen() -> None:
+        for rule in workflow.rules:
+            if rule.is_script and rule.log and rule.run_func.__globals__.get("plan") is plan:
+                deaths.witness(rule)
         if workflow.is_main_process:
             reuse.heed_receipts(workflow.dag)
         build()
