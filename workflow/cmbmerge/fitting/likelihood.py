@@ -38,13 +38,16 @@ class Prior:
 class Term:
     """A part of the covariance: `expected` gives (cells, maps, maps) for each of some powers.
 
-    It depends on the parameters in `priors`, and on those of the terms that it `needs`.
+    It depends on the parameters in `priors`, and on those of the terms that it `needs`. A term
+    that `multiplies` is no part, but a factor on each element of the sum of the terms before it;
+    only a likelihood `with_cmb` can have one.
     """
 
     name: str
     expected: Callable[[Values, Sequence[Powers]], list[Matrix]]
     priors: Mapping[str, Prior]
     needs: tuple[str, ...] = ()
+    multiplies: bool = False
 
     def depends_on(self, name: str) -> bool:
         return name == self.name or name in self.needs
@@ -73,6 +76,14 @@ def completed(terms: Sequence[Term], values: Values) -> dict[str, dict[str, floa
     }
 
 
+def summed(terms: Sequence[Term], parts: Sequence[list[Matrix]]) -> list[Matrix]:
+    """The covariances that `terms` make together, where `parts` are what each of them expects."""
+    sums = parts[0]
+    for term, part in zip(terms[1:], parts[1:], strict=True):
+        sums = list(map(np.multiply if term.multiplies else np.add, sums, part))
+    return sums
+
+
 class Likelihood:
     """Of the contrasts between maps, which hold no CMB; `with_cmb`, of the maps themselves.
 
@@ -94,11 +105,11 @@ class Likelihood:
 
     def _evaluate(self, terms: Sequence[Term], values: Values) -> _Point:
         with np.errstate(all="ignore"):  # a wild step is simply turned down
-            point = _Point(values, [self._expected(term, values) for term in terms], [], 0.0)
-            for observed, modes, *own in zip(
-                self._observed, self._modes, *point.parts, strict=True
+            parts = [self._expected(term, values) for term in terms]
+            point = _Point(values, parts, summed(terms, parts), [], 0.0)
+            for observed, modes, total in zip(
+                self._observed, self._modes, point.totals, strict=True
             ):
-                total = np.sum(own, axis=0)
                 try:
                     root = np.linalg.cholesky(total * (1 + 1e-12 * np.eye(total.shape[-1])))
                 except np.linalg.LinAlgError:
@@ -119,12 +130,16 @@ class Likelihood:
 
     def _derivative(self, terms: Sequence[Term], point: _Point, name: str, key: str) -> Vector:
         moved, step = nudged(point.values, name, key)
-        changes = [
-            [new - old for new, old in zip(self._expected(term, moved), part, strict=True)]
-            for term, part in zip(terms, point.parts, strict=True)
-            if term.depends_on(name)
-        ]
-        return self._whitened([np.sum(c, axis=0) / step for c in zip(*changes, strict=True)], point)
+        changes = [np.zeros_like(total) for total in point.totals]
+        for k, (term, part) in enumerate(zip(terms, point.parts, strict=True)):
+            if term.multiplies:
+                changes = list(map(np.multiply, changes, part))
+            if term.depends_on(name):
+                own = map(np.subtract, self._expected(term, moved), part)
+                if term.multiplies:
+                    own = map(np.multiply, own, summed(terms[:k], point.parts[:k]))
+                changes = list(map(np.add, changes, own))
+        return self._whitened([change / step for change in changes], point)
 
     def _linearized(self, terms: Sequence[Term], point: _Point) -> tuple[Matrix, Vector]:
         """The Fisher matrix, and the gradient of ln(likelihood)."""
@@ -133,8 +148,7 @@ class Likelihood:
         return jacobian @ jacobian.T, jacobian @ self._residuals(point)
 
     def _residuals(self, point: _Point) -> Vector:
-        left = [seen - sum(own) for seen, *own in zip(self._observed, *point.parts, strict=True)]
-        return self._whitened(left, point)
+        return self._whitened(list(map(np.subtract, self._observed, point.totals)), point)
 
     def dispersion(self, terms: Sequence[Term], values: Values) -> float:
         """Pearson's chi-square for each measured number; at most about 1 if the model is right."""
@@ -200,9 +214,10 @@ class Likelihood:
 
 @dataclass
 class _Point:
-    """A model at `values`: each term's matrices, those that whiten their sum, and the misfit."""
+    """A model at `values`: each term's matrices, their totals, what whiten those, the misfit."""
 
     values: Values
     parts: list[list[Matrix]]
+    totals: list[Matrix]
     whiteners: list[Matrix]
     misfit: float

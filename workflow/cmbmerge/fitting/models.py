@@ -10,7 +10,7 @@ import numpy as np
 from cmbmerge.arrays import Matrix
 from cmbmerge.fitting.components import CURVATURE, Candidate, describe
 from cmbmerge.fitting.instrument_terms import NOISE
-from cmbmerge.fitting.likelihood import Likelihood, Prior, Solution, Term, Values, completed
+from cmbmerge.fitting.likelihood import Likelihood, Prior, Solution, Term, Values, completed, summed
 from cmbmerge.fitting.powers import Powers
 from cmbmerge.model.foregrounds import Foreground
 
@@ -105,8 +105,8 @@ class Model:
 
     def expected(self, powers: Powers) -> Matrix:
         """The covariance of each cell, but for the CMB that cancels."""
-        values = self.solution.values
-        return np.sum([term.expected(values, [powers])[0] for term in self.terms], axis=0)
+        values, terms = self.solution.values, self.terms
+        return summed(terms, [term.expected(values, [powers]) for term in terms])[0]
 
     def guessed(self) -> list[str]:
         """The parameters whose errors are nearly as wide as their priors."""

@@ -151,6 +151,15 @@ class Powers:
         power = self._uniform @ (cl[: self.view.lmax + 1] * self.view.window**2)
         return power[:, None, None] * np.ones_like(self.correlation)
 
+    def through(self, errors: Matrix) -> Matrix:
+        """The factors on the sky in each cell, if the maps' windows are off by `errors`, (maps, l).
+
+        A factor that changes within a bin also makes the maps less than fully correlated there.
+        """
+        kernel = self._uniform * (self.cl[: self.view.lmax + 1] * self.view.window**2) + 1e-300
+        kernel /= kernel.sum(axis=1, keepdims=True)
+        return (kernel[:, None, :] * errors) @ errors.T
+
     @cached_property
     def noise(self) -> Matrix:
         """With the levels that the maps state."""
