@@ -23,7 +23,7 @@ from cmbmerge.solvers.resampling import Resampler, quadrature_limit, window_rati
 _EDGES = np.array([2, 4, 7, *np.round(11 * 2 ** (np.arange(22) / 2))], int)
 _WEAKEST_BEAM = 0.1  # below this, what leaks from larger scales at the edges would dominate
 _WEAKEST_TRANSFER = 0.3
-_ALIAS_FREE = 0.6  # of a grid's mode limit: about 2 nside
+ALIAS_FREE = 0.6  # of a grid's mode limit: about 2 nside
 _MOST_MODES = 3e5
 _FEWEST_MODES = 10
 _FEWEST_PIXELS = 30
@@ -100,16 +100,6 @@ def views_of(
     return [view for view in views if view.is_usable]
 
 
-def own_view(channel: Channel, cl: Vector) -> list[View]:
-    """The small scales of one map, if it has enough of them, as far as its pixels go."""
-    last = min(len(cl) - 1, quadrature_limit(channel.pixels))
-    edges = _bin_edges(_sky_share(channel.pixels), last // 6, last)
-    if len(edges) < 3:
-        return []
-    halves = np.sqrt(edges[1:] * edges[:-1]).astype(int)  # the beam falls fast here
-    return [_view([channel], cl, np.union1d(edges, halves), True)]
-
-
 def _sky_share(pixels: Pixels) -> float:
     return max(pixels.size, 1) * pixels.area / (4 * np.pi)
 
@@ -120,7 +110,7 @@ def _measures(channel: Channel, lmax: int) -> Vector:
     return (
         (np.abs(response.window(lmax)) > _WEAKEST_BEAM)
         & (np.abs(response.transfer_values(lmax)) > _WEAKEST_TRANSFER)
-        & (np.arange(lmax + 1) <= _ALIAS_FREE * channel.pixels.mode_limit)
+        & (np.arange(lmax + 1) <= ALIAS_FREE * channel.pixels.mode_limit)
     )
 
 
