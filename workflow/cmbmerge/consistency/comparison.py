@@ -12,6 +12,7 @@ from cmbmerge.arrays import Vector
 from cmbmerge.consistency import calibration, joint, mending, notes, slips
 from cmbmerge.consistency.choice import Plan, plan_alone, plan_pair
 from cmbmerge.consistency.difference import Difference, NothingToTestError, fault_amplitude
+from cmbmerge.consistency.noise_level import noise_level
 from cmbmerge.consistency.options import Options
 from cmbmerge.consistency.pair import equal_responses, overlap
 from cmbmerge.consistency.results import Calibration, ChannelResult, PairResult, Scan
@@ -94,12 +95,7 @@ def _measure(blank: PairResult, plan: Plan, cl: Vector) -> PairResult:
     picture = difference.picture(
         max((fault_amplitude(s.nu, n.variance) for s, n in clear), default=0)
     )
-    level, remarks = notes.noise_level(
-        plan.pair, cl, difference, found.test, options.threshold_sigma
-    )
-    if level == "too_high" and plan.pair.cross is None:
-        level, remark = notes.shared_noise(plan.pair, found.test)
-        remarks = [remark] if level == "shared" else [*remarks, remark]
+    level, remarks = noise_level(plan.pair, cl, difference, found.test, options.threshold_sigma)
     low = found.low_multipoles
     if swapped and low is not None and low.level_uk is not None:
         low = replace(low, level_uk=-low.level_uk)

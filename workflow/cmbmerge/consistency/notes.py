@@ -6,72 +6,11 @@ from dataclasses import astuple
 
 import numpy as np
 
-from cmbmerge.arrays import Vector
 from cmbmerge.consistency.calibration import relative_error
-from cmbmerge.consistency.difference import Difference
 from cmbmerge.consistency.joint import LOW
-from cmbmerge.consistency.pair import Pair, equal_responses, typical_variance
-from cmbmerge.consistency.results import NoiseLevel, NullTest, PairResult
+from cmbmerge.consistency.results import PairResult
 from cmbmerge.consistency.verdicts import describe_gain, describe_sigma
 from cmbmerge.model.channel import Channel
-
-_STATED_VARIANCE_ERROR = 0.1  # about how well a noise variance is usually stated
-
-
-def noise_level(
-    pair: Pair, cl: Vector, difference: Difference, test: NullTest, threshold: float
-) -> tuple[NoiseLevel, list[str]]:
-    """What chi-square says of the stated noise."""
-    fitted = [c.name for c in (pair.first, pair.second) if c.fitted_with is not None]
-    if fitted:
-        note = f"The noise of {' and '.join(fitted)} was fitted to the data: chi-square is no test."
-        return "fitted", [note]
-    if abs(test.chi2_sigma) < threshold:
-        return "as_stated", []
-    ratio, share = max(test.chi2 / test.dof, 1e-300), difference.details.get("leaked_share", 0)
-    rescaled = (test.nu + difference.mean_nu) / ratio - difference.mean_nu
-    found = f"Chi-square is {test.chi2:.0f} for {test.dof} degrees of freedom"
-    if abs(ratio - 1) < share:
-        return "unknown", [
-            f"{found}. Sky that does not cancel makes {share:.0%} of it, so "
-            "either the stated noise or the assumed spectrum is off."
-        ]
-    if ratio < 1:
-        return "too_high", [
-            f"{found}: the stated noise rms is {_factor(ratio**-0.5)} too high, which weakens the "
-            f"test. With the noise scaled to match, nu would be {rescaled:.1f}."
-        ]
-    if rescaled < threshold:
-        return "too_low", [
-            f"{found}: the stated noise rms is too low, and the data show {_factor(ratio**0.5)} "
-            f"more. With the noise scaled to match, nu would be {rescaled:.1f}."
-        ]
-    return "unknown", []
-
-
-def _factor(ratio: float) -> str:
-    return f"about {100 * (ratio - 1):.2g}%" if ratio < 1.9 else f"about {ratio:.3g} times"
-
-
-def shared_noise(pair: Pair, test: NullTest) -> tuple[NoiseLevel, str]:
-    """For a chi-square that is low: whether one channel seems to hold the other's data."""
-    (small, full), (large, part) = sorted(
-        (typical_variance(c), c.name) for c in (pair.first, pair.second)
-    )
-    ratio, expected = test.chi2 / test.dof, (large - small) / (large + small)
-    slack = 3 * np.sqrt(2 / test.dof) + _STATED_VARIANCE_ERROR
-    same = equal_responses(pair.first.response, pair.second.response)
-    if same and abs(ratio - expected) < slack * expected < 1 - ratio:
-        return "shared", (
-            f"Chi-square is {test.chi2:.0f} for {test.dof} degrees of freedom, as it would be if "
-            f"{part} were a part of the data in {full}, such as a half of a full map. They then "
-            "share noise, and combining them would count it twice. Set `combine: false` on "
-            f"{part}, and `coefficient: {np.sqrt(small / large):.3f}` under `noise_correlations`."
-        )
-    return "too_high", (
-        "Noise that the two share, as maps made from overlapping data do, also lowers chi-square. "
-        "If they do, state it under `noise_correlations`."
-    )
 
 
 def failure_notes(result: PairResult) -> list[str]:
