@@ -28,7 +28,7 @@ _SURE = 0.08  # that at which its variance is 6 sigma from none, and so no fluke
 _LOOSE = 0.125  # and 4 sigma
 
 # Gains in -2 ln(posterior), beyond 1 for each parameter that they cost.
-_REFUTED = 9.0  # 3 sigma, by which a beam or a stated level is wrong
+_REFUTED = 9.0  # 3 sigma, by which a wrong beam, a wrong stated level or a stray signal shows
 _WRONG_GAIN = 25.0  # 5 sigma; a fault that is less clear adds next to nothing to the noise
 
 
@@ -81,31 +81,42 @@ class _Joint:
         Between two maps, a free gain takes much of what tells whose the noise is. So the gains,
         and then the stated levels, are taken as right if the data allow it.
         """
-        noise, count = noise_term(self.priors), len(self.maps)
-        model = self._fitted(response := self.faults.gains(), noise)
-        goal = model.solution.cost - _REFUTED - count
-        richer = self._fitted(beams := self.faults.beams(), noise, model, goal)
-        if richer.solution.cost < goal:
-            response, model = beams, richer
+        noise, stray, count = noise_term(self.priors), self.faults.stray(), len(self.maps)
+        faults = [self.faults.gains(), stray]
+        model = self._fitted(faults, noise)
+
+        def preferred(others: list[Term], allowed: float) -> bool:
+            """Whether `others` cost less than `allowed` more; if so they become the faults."""
+            nonlocal faults, model
+            goal = model.solution.cost + allowed
+            trial = self._fitted(others, noise, model, goal)
+            if trial.solution.cost < goal:
+                faults, model = others, trial
+            return model is trial
+
+        preferred([self.faults.beams(), stray], -_REFUTED - count)
         helpers = tuple(sorted(m.name for m in self.maps if m.name != name))
         if model.noise[name][1] <= _FIRM:
             return Level(*model.noise[name], np.inf, helpers)
-        goal = model.solution.cost + _WRONG_GAIN + count
-        plain = self._fitted(alike := self.faults.alike(), noise, model, goal)
-        if agree := plain.solution.cost < goal:
-            response, model = alike, plain
+        agree = preferred([self.faults.alike(), stray], _WRONG_GAIN + count)
+        # A stray signal that is not needed would take chance excesses from the noise.
+        preferred(faults[:1], _REFUTED)
         loose = [own for own in self.unknown if model.noise[own][1] > _FIRM]
         needs_sum = not agree and max(model.noise[own][1] for own in self.unknown) > _LOOSE
-        level = self._as_stated(name, loose if needs_sum else [name], response, model)
+        level = self._as_stated(
+            name, loose if needs_sum and name in loose else [name], faults, model
+        )
         return replace(level, helpers=helpers, provisional=needs_sum and level.provisional)
 
     def _fitted(
-        self, response: Term, noise: Term, start: Model | None = None, goal: float = np.inf
+        self, faults: list[Term], noise: Term, start: Model | None = None, goal: float = np.inf
     ) -> Model:
-        others = [ALIASING, CMB, response, self.faults.stray(), noise]
+        others = [ALIASING, CMB, *faults, noise]
         return Model.fitted(self.likelihood, self.candidates, others, start, goal)
 
-    def _as_stated(self, name: str, sharing: Sequence[str], response: Term, free: Model) -> Level:
+    def _as_stated(
+        self, name: str, sharing: Sequence[str], faults: list[Term], free: Model
+    ) -> Level:
         """The level that completes the stated ones, which the tests will use as they are.
 
         The maps in `sharing` get even shares of their noise. The error is that of the `free` fit,
@@ -114,7 +125,7 @@ class _Joint:
         offsets = {own: self.priors[own].mean - self.priors[name].mean for own in sharing}
         priors = {n: p for n, p in self.priors.items() if n == name or n not in sharing}
         held = {n: p for n, p in priors.items() if n in self.unknown}
-        model = self._fitted(response, _tied(held, name, offsets), free)
+        model = self._fitted(faults, _tied(held, name, offsets), free)
         if len(sharing) == 1 and model.solution.cost > free.solution.cost + _REFUTED:
             held, model = priors, free
         (factor, error), (unheld, spread) = model.noise[name], free.noise[name]
