@@ -10,6 +10,7 @@ from cmbmerge.config.foregrounds import Component
 from cmbmerge.errors import InputError
 from cmbmerge.files.yaml_files import read_yaml
 from cmbmerge.fitting import assess, fit_foregrounds
+from cmbmerge.fitting.level import Level
 from cmbmerge.ingest.foregrounds import load_foregrounds, save_foregrounds
 from cmbmerge.model.dataset import join
 from cmbmerge.model.foregrounds import Emission, Foreground, Profile
@@ -244,9 +245,19 @@ def test_understated_noise_is_reported_and_not_taken_for_a_foreground():
     assert fit.channels[1] is wrong
     (warning,) = fit.warnings
     assert warning.startswith("41: the differences between the bands suggest 1.")
+    assert "set `noise: fit`, which gives 1." in warning
     refined = fit_foregrounds(join("s", [first, replace(wrong, fitted_with=()), *rest]), CL)
     assert refined.channels[1].noise.diagonal() == pytest.approx(1, rel=0.1)
     assert refined.channels[1].fitted_with == ("217", "23", "94")
+
+
+@pytest.mark.parametrize("level", [Level(), Level(factor=1.02, error=0.01)])
+def test_fitted_noise_is_not_advised_where_it_would_change_nothing(monkeypatch, level):
+    first, wrong, *rest = Sky(8, radio=0, dust=0).dataset(nside=32).channels
+    monkeypatch.setattr("cmbmerge.fitting.foregrounds.best_level", lambda *_: level)
+    wrong = replace(wrong, noise=wrong.noise.scaled(1 / 1.5))
+    (warning,) = fit_foregrounds(join("s", [first, wrong, *rest]), CL).warnings
+    assert "noise: fit" not in warning and "gains" in warning
 
 
 def test_one_band_says_that_nothing_can_be_removed():

@@ -174,6 +174,23 @@ def test_an_npz_channel_loses_the_data_that_see_a_cut(desk, rng):
     assert channel.offset_columns().tolist() == [[1], [1]]
 
 
+def test_a_round_pixel_window_is_a_filter_and_no_average(desk, sky):
+    plain, synthesized = (
+        desk.channel(desk.map("a.fits", sky), pixel_window=w) for w in (True, "round")
+    )
+    assert synthesized.response.window(100) == pytest.approx(plain.response.window(100))
+    assert plain.response.pixel_window and not synthesized.response.pixel_window
+
+
+@pytest.mark.parametrize(
+    ("keys", "advised"), [({}, True), ({"columns": {"lon": 0, "lat": 1, "value": 2}}, False)]
+)
+def test_fitted_noise_is_advised_only_for_pixels(desk, keys, advised):
+    with pytest.raises(InputError, match="needs `noise`") as error:
+        desk.channel("a.txt", noise=None, **keys)
+    assert ("noise: fit" in str(error.value)) is advised
+
+
 def test_a_transfer_function_keeps_its_zeros(desk, sky):
     table = desk.table("t.txt", l=np.arange(6), transfer=[0, 0, 0, 0.5, 0.9, 1])
     plain, filtered = (desk.channel(desk.map("a.fits", sky), transfer=t) for t in (None, table))

@@ -317,4 +317,4 @@ def _noise(names: tuple[str, ...]) -> str:
         for name in (name for name in names if name_key(name) in usual):
             sigma0 = f", sigma0: {FILL}" if kind == "hits" else ""
             return f"noise: {{{kind}: {{column: {_scalar(name)}}}{sigma0}}}"
-    return f"noise: {{sigma: {FILL}}}  # a pixel, in the channel's unit; or {{ivar: FILE}}, or fit"
+    return f"noise: {{sigma: {FILL}}}  # a pixel, in the channel's unit; or {{ivar: FILE}}"

@@ -34,7 +34,7 @@ _NEEDED = {
 _EXAMPLES = {
     "file": "file: map.fits",
     "beam": "beam: {fwhm_arcmin: 30}` or `beam: {file: beam.txt}",
-    "noise": "noise: {sigma: 10}`, in the channel's unit, or `noise: fit",
+    "noise": "noise: {sigma: 10}",
     "nside": "nside: 16",
     "frequency_ghz": "frequency_ghz: 90",
 }
@@ -74,7 +74,8 @@ def channel_mistakes(defaults: dict[str, Any], own: dict[str, Any]) -> Iterator[
     meant = {nearest(key, ChannelKeys.model_fields) for key in given}  # a typo is told elsewhere
     for key in _NEEDED[kind]:
         if key not in meant:
-            yield f"needs `{key}`, as in `{_EXAMPLES[key]}`."
+            more = _about_noise(given) if key == "noise" else ""
+            yield f"needs `{key}`, as in `{_EXAMPLES[key]}`{more}."
     if kind != "simulated" and not meant & {"frequency_ghz", "band"}:
         yield "needs `frequency_ghz`, or at least a `band`."
     elif "bandpass" in given and "frequency_ghz" not in meant:
@@ -84,6 +85,14 @@ def channel_mistakes(defaults: dict[str, Any], own: dict[str, Any]) -> Iterator[
     yield from _table_mistakes(given)
     if kind != "map" and "major_fwhm_arcmin" in _keys(given.get("beam")):
         yield f"an elliptical beam does not apply to {_DESCRIBED[kind]}. Give a round one."
+
+
+def _about_noise(given: dict[str, Any]) -> str:
+    """Only noise on pixels can be fitted."""
+    placed = _keys(given.get("columns")) > {"value"}
+    loose = "response" in given or (placed and "nside" not in given)
+    fit = "; or `noise: fit`, if the noise rules its smallest scales or another map overlaps it"
+    return ", in the channel's unit" + fit * (not loose)
 
 
 def _keys(value: Any) -> set[str]:

@@ -16,6 +16,7 @@ from cmbmerge.fitting.likelihood import Likelihood
 from cmbmerge.fitting.maps import band_count, in_order
 from cmbmerge.fitting.measurements import Measurements
 from cmbmerge.fitting.models import Model
+from cmbmerge.fitting.noise_levels import best_level
 from cmbmerge.fitting.selection import automatic_models
 from cmbmerge.fitting.uncertainty import uncertainty
 from cmbmerge.model.channel import Channel
@@ -80,7 +81,7 @@ def fit_foregrounds(
     extra = [replace(f, name=f"bright_{f.name}") for more in bright for f in more.foregrounds]
     if components is None and model.candidates:
         extra.append(uncertainty(model))
-    warnings = _model_warnings(channels, model, measurements) + _noise_warnings(channels, model)
+    warnings = _model_warnings(channels, model, measurements) + _noise_warnings(channels, model, cl)
     return Fit(
         foregrounds=(*model.foregrounds, *extra),
         channels=tuple(_refined(channel, model, measurements) for channel in channels),
@@ -158,12 +159,27 @@ def _model_warnings(
     return warnings
 
 
-def _noise_warnings(channels: Sequence[Channel], model: Model) -> list[str]:
-    stated = sorted(c.name for c in channels if c.fitted_with is None and c.name in model.noise)
+def _noise_warnings(channels: Sequence[Channel], model: Model, cl: Vector) -> list[str]:
+    stated = sorted((c for c in channels if c.fitted_with is None), key=lambda c: c.name)
     return [
-        f"{name}: the differences between the bands suggest {factor:.2f} times the stated noise "
-        "rms. The merge used the stated noise; check it, or set `noise: fit`."
-        for name in stated
-        for factor, error in [model.noise[name]]
+        f"{channel.name}: the differences between the bands suggest {factor:.2f} times the stated "
+        "noise rms. The merge used the stated noise. "
+        + _noise_advice(channel, channels, cl, factor)
+        for channel in stated
+        for factor, error in [model.noise.get(channel.name, (1, 0))]
         if abs(np.log(factor)) > max(0.15, 4 * error)
     ]
+
+
+def _noise_advice(channel: Channel, channels: Sequence[Channel], cl: Vector, factor: float) -> str:
+    """`noise: fit` is advised only if it would find a level nearer `factor` than the stated one."""
+    others = [other for other in channels if other is not channel]
+    level = best_level(replace(channel, fitted_with=()), others, cl)
+    if not level.is_found:
+        return "Check it, and the gains and beams: the data cannot tell these apart."
+    if abs(np.log(level.factor / factor)) < abs(np.log(level.factor)):
+        return f"Check it, or set `noise: fit`, which gives {level.factor:.2f} times that rms."
+    return (
+        f"Its level seems right (a fit gives {level.factor:.2f} times it), so check the gains, the "
+        "beams, the noise's spectrum and the foreground model."
+    )

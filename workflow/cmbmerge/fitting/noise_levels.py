@@ -37,7 +37,7 @@ def fit_noise(channel: Channel, others: Sequence[Channel], cl: Vector) -> Channe
             f"{channel.name}: `noise: fit` needs a map on HEALPix or image pixels. State the noise."
         )
     channel = replace(channel, fitted_with=())
-    level = _best_level(channel, others, cl)
+    level = best_level(channel, others, cl)
     if not level.is_found:
         raise InputError(
             f"{channel.name}: its noise level cannot be fitted, since the sky outweighs the noise "
@@ -62,8 +62,11 @@ def fit_noise(channel: Channel, others: Sequence[Channel], cl: Vector) -> Channe
     return replace(channel, noise=noise, fitted_with=level.helpers, provenance=provenance)
 
 
-def _best_level(channel: Channel, others: Sequence[Channel], cl: Vector) -> Level:
-    """Only if all else fails does the map's sky have to be as bright as the spectrum says."""
+def best_level(channel: Channel, others: Sequence[Channel], cl: Vector) -> Level:
+    """The level that `noise: fit` gives. It may not be found.
+
+    Only if all else fails does the map's sky have to be as bright as the spectrum says.
+    """
     tiles = tiles_of(channel.pixels, _TILES)
     step = _TRIAL if len(tiles) > _TRIAL else 1
 
