@@ -24,7 +24,7 @@ def spoiled(change):
     """The cautions on a sound map after `change`."""
     dataset = observed([channel("a", 600, 10, A), channel("b", 900, 5, A)])
     sky = combine([dataset], **SKY).map
-    return " ".join(cautions(Problem(dataset, Settings(**SKY)), change(sky)))
+    return " ".join(cautions(Problem(dataset, Settings(**SKY, solver="matrix_free")), change(sky)))
 
 
 def test_a_drift_that_sigma_omits_is_seen_against_the_inputs():

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from cmbmerge import combine
+from cmbmerge import Offsets, Target, combine
+from cmbmerge.model.offsets import group_templates
 from surveys import Car, Healpix, Survey, cap, holes, observed, spectrum
 
 
@@ -64,3 +65,33 @@ def test_both_maps_measure_a_small_monopole_and_dipole(solver):
     assert np.abs(np.linalg.lstsq(columns, truth)[0]).max() > 15
     for sky in (dataset.map, dataset.wiener):
         assert np.abs(np.linalg.lstsq(columns, sky.values - truth)[0]).max() < 1
+
+
+def test_the_wiener_map_fits_no_dipole_that_offsets_nearly_absorb(rng):
+    survey, cl = Survey(Car(16, 0.5, (30, -40)), 60, 20), spectrum(1, 400)
+    (channel,), alm = observed([survey], cl, rng)
+    striped = replace(channel, offsets=Offsets(templates=group_templates(np.arange(256) // 16)))
+    wiener = combine([striped], spectrum=cl, lmax=400).wiener
+    assert rms(wiener.values - survey.sky(alm)) < rms(survey.sky(alm))
+
+
+def test_a_solar_dipole_spoils_neither_a_coarser_map_nor_its_wiener_map():
+    surveys = Survey(Healpix(8), 900, 2), Survey(Healpix(8, cap(10, 20, 60)), 1200, 2)
+    cl = spectrum(8, 40)
+    channels, alm = observed(surveys, cl, np.random.default_rng(2), low_uk=2000)
+    dataset = combine(channels, spectrum=cl, lmax=40, target=Target(nside=4, fwhm_arcmin=1800))
+    truth = Survey(Healpix(4), 1800, 1).sky(alm)
+    for sky in (dataset.map, dataset.wiener):
+        assert rms(sky.values - truth) < 1.2 * rms(dataset.map.sigma)
+
+
+def test_offsets_raise_no_false_caution(rng):
+    cl, settings = spectrum(8, 40), {"solver": "matrix_free", "simulations": 100, "lmax": 40}
+    sharp = Survey(Healpix(8, cap(10, 20, 70)), 900, 2, offsets=(0, 1))
+    wide = Survey(Healpix(8, cap(10, 20, 60)), 1500, 2)
+    beside = replace(sharp, grid=Healpix(8, cap(135, 20, 70)), knee=3)
+    for other, target in ((wide, Target(channel="b")), (beside, Target())):
+        sky = combine(
+            observed([sharp, other], cl, rng)[0], spectrum=cl, target=target, **settings
+        ).map
+        assert not [text for text in sky.details["cautions"] if "off by over 5%" not in text]

@@ -1,5 +1,6 @@
 """The verdict covers nu, its ranges, the gain and the low multipoles, and names the right mend."""
 
+import re
 from dataclasses import replace
 
 import healpy as hp
@@ -93,6 +94,29 @@ def test_a_solar_dipole_may_also_be_given_at_the_pixels_centres(rng, solver):
     pair = [plus(c, c.response.low_multipoles() @ dipole) for c in channels]
     result = run(*pair, solver=solver)
     assert (result.consistent, result.noise) == (True, "as_stated")
+
+
+@pytest.mark.parametrize("solver", ["dense", "matrix_free"])
+def test_a_gain_that_the_solar_dipole_shows_is_not_left_to_offsets(solver):
+    def result(gain):
+        rng = np.random.default_rng(4)
+        return run(*observed(PAIRS["mask"], CL, rng, gain, low_uk=2000)[0], solver=solver)
+
+    slight, clear = result(1.01), result(1.2)
+    assert slight.mending_offsets and "check the calibration first" in slight.notes[1]
+    assert float(re.search(r"over b of ([\d.]+)", slight.notes[1])[1]) == pytest.approx(
+        1.01, abs=1e-3
+    )
+    assert clear.calibration.mends and not clear.mending_offsets
+    assert clear.calibration.r == pytest.approx(1.2, abs=1e-3)
+
+
+@pytest.mark.parametrize("gain", [0.8, 1.2])
+def test_a_gain_mends_equally_deep_maps_whichever_is_high(rng, gain):
+    survey = replace(PAIRS["whole"][0], knee=5)
+    assert run(
+        *observed([survey, survey], CL, rng, gain)[0], solver="matrix_free"
+    ).calibration.mends
 
 
 def test_a_gain_and_a_zero_level_together_are_both_named(rng):

@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from astropy.wcs import WCS
 
 import cmbmerge
 import literal
 from cmbmerge.model import harmonics, subpixels
 from cmbmerge.model import response as responses
+from cmbmerge.model.pixels import FlatPixels, Points
 from surveys import Car, Healpix, Survey, cap, observed, spectrum
 
 CL = spectrum(4, 70)
@@ -73,3 +75,21 @@ def test_a_stored_map_holds_no_number_of_parts(rng, tmp_path):
     assert dataset.map.details["subpixels"] > 1 == dataset.map.response.subpixels
     cmbmerge.save(dataset, tmp_path / "two.h5")
     assert b'"subpixels": 1' not in (tmp_path / "two.h5").read_bytes()
+
+
+def test_a_map_gets_its_parts_against_points_and_matrices_too(rng):
+    surveys = [Survey(Healpix(nside, cap(0, 60, 40)), 400, 1) for nside in (8, 16)]
+    a, b = observed(surveys, CL, rng)[0]
+    loose = Points(frame="galactic", directions=b.pixels.vectors())
+    for change in ({"matrix": np.eye(b.size)}, {"pixels": loose}):
+        other = replace(b, response=replace(b.response, **change))
+        assert subpixels.for_test(a, other, CL)[0].response.subpixels > 1
+
+
+def test_the_parts_of_a_whole_sky_image_go_round_the_sphere():
+    """As pixell lays it out, with pixel centres on both poles and on RA = 180 degrees."""
+    wcs = WCS(naxis=2)
+    wcs.wcs.ctype, wcs.wcs.cdelt, wcs.wcs.crpix = ["RA---CAR", "DEC--CAR"], [-10, 10], [19, 10]
+    pixels = FlatPixels(header=wcs.to_header_string(), shape=(19, 36), frame="equatorial")
+    centroids = cmbmerge.Response(pixels=pixels, subpixels=4).multipole(1)
+    assert centroids == pytest.approx(pixels.vectors(), abs=0.005)

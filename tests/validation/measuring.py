@@ -14,7 +14,7 @@ from cmbmerge.combination.problem import Problem
 from cmbmerge.combination.settings import Settings
 from cmbmerge.consistency import joint
 from cmbmerge.consistency.choice import plan_pair
-from cmbmerge.consistency.dense import DenseModel
+from cmbmerge.consistency.dense import DenseDifference
 from cmbmerge.model.spectra import band_limit
 from surveys import Healpix, true_sky
 
@@ -72,9 +72,8 @@ class Trial:
         cl = band_limit(self.row.cl, self.channels, options.lmax)
         plan = plan_pair(*self.channels, cl, (), options)
         difference = plan.run(cl)
-        model = getattr(difference, "model", difference)
-        if isinstance(model, DenseModel):
-            model.scale_buster = cache(model.scale_buster)
+        if isinstance(difference, DenseDifference):
+            difference.model.scale_buster = cache(difference.model.scale_buster)
         places = [
             (i, self.channels[i].pixels.rows_at(channel.pixels))
             for channel in plan.channels
@@ -82,7 +81,7 @@ class Trial:
         ]
 
         def verdict(data):
-            again = model.observed(*(data[i][rows] for i, rows in places))
+            again = difference.observed(*(data[i][rows] for i, rows in places))
             return joint.examine(again, plan.channels, cl, options).verdict
 
         return verdict

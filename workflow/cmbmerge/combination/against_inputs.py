@@ -14,12 +14,13 @@ from cmbmerge.combination.problem import Problem
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.dataset import SkyMap
 from cmbmerge.model.noise import WhiteNoise
-from cmbmerge.model.offsets import orthonormal, project_out
+from cmbmerge.model.offsets import Offsets, orthonormal, project_out
 from cmbmerge.model.pixels import shared_rows
 from cmbmerge.solvers.low_modes import on_map
 from cmbmerge.solvers.resampling import Resampler, window_ratio
 
 _FEWEST_PIXELS, _MOST_PIXELS = 100, 100_000  # from which a typical difference is taken
+_MOST_TEMPLATES = 12  # each has to be filtered as the data are
 _WORSE = 1.1  # the factor by which SIGMA may exceed an input's noise, beyond its own error
 _WHITE_MARGIN, _DRIFT_MARGIN = 1.3, 4.0  # on an rms from one draw; drifts have few modes
 _MEDIAN_TO_RMS = 1.4826  # of a Gaussian's absolute value
@@ -33,8 +34,11 @@ def noisier_than_inputs(problem: Problem, sky: SkyMap) -> Iterator[str]:
         if direct and channel.response.is_map and channel.offsets.templates is None:
             here, there = shared_rows(sky.response.pixels, channel.pixels)
             ours, own = sky.sigma[here] ** 2, channel.noise.diagonal()[there]
-            # Where a map holds modes that the channel projects out, it may rightly be noisier.
-            comparable = set(channel.offsets.multipoles) <= set(sky.removed)
+            # A map that reaches farther, or holds more modes, also has the errors of the offsets.
+            offsets = set(channel.offsets.multipoles)
+            comparable = not offsets or (
+                offsets <= set(sky.removed) and ours.size == sky.sigma.size
+            )
             if comparable and sky.unconstrained is None and ours.sum() > allowed**2 * own.sum():
                 yield (
                     f"The map is worse than its input {channel.name}: SIGMA is "
@@ -45,23 +49,27 @@ def noisier_than_inputs(problem: Problem, sky: SkyMap) -> Iterator[str]:
 
 
 def far_from_inputs(problem: Problem, sky: SkyMap) -> Iterator[str]:
-    """Whether the map differs from a channel by more than its noise and SIGMA together allow."""
+    """Whether the map differs from a channel by more than its noise and SIGMA together allow.
+
+    The dense solver needs no such check: its SIGMA is exact wherever its chi-square is right.
+    """
     assert sky.sigma is not None
-    if not sky.response.is_map:
+    if problem.solver == "dense" or not sky.response.is_map:
         return
     covariance, rng = problem.covariance, np.random.default_rng([problem.settings.seed, 0, 2])
     cmb, data = covariance.draw_sky(rng)
     data += covariance.draw_noise(rng)
-    truth = replace(sky.response, subpixels=problem.target.subpixels).apply(cmb, covariance.frame)
+    response = replace(sky.response, subpixels=problem.target.subpixels)
+    truth = response.apply(cmb, covariance.frame)
     del cmb
     step = slice(None, None, max(1, sky.values.size // _MOST_PIXELS) | 1)
-    sample = replace(sky.response, pixels=sky.response.pixels.take(step))
+    sample = replace(response, pixels=response.pixels.take(step))
     multipoles = np.linalg.lstsq(sample.low_multipoles(), sky.values[step], rcond=1e-6)[0]
     error = float(np.sqrt(np.mean(sky.sigma[step] ** 2)))
     for channel, rows in zip(problem.channels, covariance.slices, strict=True):
         if channel.response.is_map:
             own = channel.data - on_map(multipoles, channel.response)
-            pairs = [(own, sky.values - on_map(multipoles, sky.response)), (data[rows], truth)]
+            pairs = [(own, sky.values - on_map(multipoles, response)), (data[rows], truth)]
             found, expected = _typical_differences(problem, channel, sky, pairs)
             margin = _WHITE_MARGIN if isinstance(channel.noise, WhiteNoise) else _DRIFT_MARGIN
             if found > margin * (expected + error):
@@ -80,17 +88,20 @@ def _typical_differences(
     lmax, responses = problem.covariance.lmax, (channel.response, sky.response)
     rows = np.flatnonzero(channel.response.within(sky.response.pixels))
     rows = rows[:: max(1, rows.size // _MOST_PIXELS) | 1]
-    if rows.size < _FEWEST_PIXELS:
+    templates = [
+        t.shape[1] for t in (channel.offsets.templates, sky.unconstrained) if t is not None
+    ]
+    if rows.size < _FEWEST_PIXELS or sum(templates) > _MOST_TEMPLATES:
         return [0.0] * len(pairs)
-    sample, windows = channel.take(rows), [response.window(lmax) for response in responses]
+    pixels, windows = channel.pixels.take(rows), [response.window(lmax) for response in responses]
     common = np.abs(windows).min(axis=0)
     own, other = (
-        Resampler(r.pixels, sample.pixels, window_ratio(common, w), problem.covariance.frame)
+        Resampler(r.pixels, pixels, window_ratio(common, w), problem.covariance.frame)
         for r, w in zip(responses, windows, strict=True)
     )
-    unknown = tuple({*sample.offsets.multipoles, *sky.removed})
-    basis = orthonormal(replace(sample.offsets, multipoles=unknown).columns(sample.response))
-    if sample.offsets.templates is not None and np.any(common < 0.99 * np.abs(windows[0])):
-        return [0.0] * len(pairs)  # filtered templates are no longer those of `basis`
+    unmeasured = Offsets(multipoles=sky.removed, templates=sky.unconstrained)
+    images = [own.apply(column) for column in channel.offset_columns().T]
+    images += [other.apply(column) for column in unmeasured.columns(sky.response).T]
+    basis = orthonormal(np.reshape(images, (-1, rows.size)).T)
     differences = (project_out(own.apply(y) - other.apply(x), basis) for y, x in pairs)
     return [_MEDIAN_TO_RMS * float(np.median(np.abs(each))) for each in differences]

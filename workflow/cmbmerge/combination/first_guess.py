@@ -104,7 +104,7 @@ def contrasts(problem: Problem, guess: Linked) -> Contrasts:
     if problem.edges == "local" or all(problem.direct):
         return with_rims(Contrasts.between(covariance), _donors(problem))
     among = [c for c, own in enumerate(problem.direct) if own]
-    base = Contrasts.between(covariance, among)
+    base = Contrasts.between(covariance, [c for c in by_sharpness(problem.channels) if c in among])
     blocks, links, start = list(base.blocks), list(base.links), base.size
     others = [c for c in range(len(problem.channels)) if c not in among]
     responses = [problem.channels[c].response for c in others]

@@ -11,10 +11,9 @@ import numpy as np
 
 from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.model import harmonics
-from cmbmerge.model.channel import Channel
+from cmbmerge.model.channel import Channel, area_per_datum
 from cmbmerge.model.dataset import DataSet
 from cmbmerge.model.foregrounds import squared_profiles
-from cmbmerge.model.frames import ARCMIN
 from cmbmerge.model.noise import Stationary
 from cmbmerge.model.response import Response
 from cmbmerge.solvers.resampling import window_ratio
@@ -110,24 +109,12 @@ class UniformModel:
 
 
 def _stationary(channel: Channel) -> Stationary:
-    return channel.noise.stationary(_area(channel))
-
-
-def _area(channel: Channel) -> float:
-    """The solid angle per datum; for pointings, their footprint's shared among them."""
-    response = channel.response
-    if response.is_map:
-        return channel.pixels.area
-    if channel.pixels.area:
-        return channel.pixels.area * channel.pixels.size / channel.size
-    side = max(response.beam.width_arcmin, 1.0) * ARCMIN
-    cells = np.unique(np.floor(channel.pixels.vectors() / side), axis=0)
-    return len(cells) * side**2 / 1.5 / channel.size
+    return channel.noise.stationary(area_per_datum(channel))
 
 
 def mode_limit(channel: Channel) -> float:
     """The l up to which a channel has as many data as the sky has modes."""
-    return float(np.sqrt(4 * np.pi / max(_area(channel), channel.pixels.area)))
+    return float(np.sqrt(4 * np.pi / max(area_per_datum(channel), channel.pixels.area)))
 
 
 def _shape(noise: Stationary, limit: float, lmax: int) -> Vector:

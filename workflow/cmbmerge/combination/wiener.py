@@ -7,10 +7,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from cmbmerge.arrays import Vector
+from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.combination.footprint import covered
 from cmbmerge.combination.gauge import multipole_basis
 from cmbmerge.combination.problem import Problem
+from cmbmerge.model import harmonics
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.dataset import SkyMap
 from cmbmerge.model.noise import SpectralNoise
@@ -19,10 +20,14 @@ from cmbmerge.model.pixels import union
 from cmbmerge.model.response import Response
 from cmbmerge.solvers.contrasts import Contrasts
 from cmbmerge.solvers.covariance import Covariance
-from cmbmerge.solvers.low_modes import LowModes, on_map
+from cmbmerge.solvers.low_modes import on_map
+from cmbmerge.solvers.patterns import SKY, Patterns
 
 _LARGEST_EXTENSION = 1_000_000  # pixels of a Wiener map that reaches beyond the unbiased one
 _TOLERANCE = 1e-4
+_LEAST_LEFT = 0.3  # of a multipole's norm, that a map's unmeasured modes must leave
+_WELL_MEASURED = 0.1  # the error of a fitted multipole, over the CMB's rms
+_BRIGHT = 5.0  # sigmas of CMB and noise, above which a multipole is fitted whatever its error
 
 
 def wiener_map(problem: Problem, sky: SkyMap) -> SkyMap:
@@ -30,29 +35,36 @@ def wiener_map(problem: Problem, sky: SkyMap) -> SkyMap:
 
     That map holds all that the data say of its pixels, so it is what is filtered. Only where
     data lie beyond it, and the solver is dense, are the channels filtered, over all their sky.
-    The sky's monopole and dipole have no prior, and so are fitted and not filtered.
+    The sky's monopole and dipole have no prior, and so are fitted where the map measures them.
     """
     response = _extended(problem) if problem.solver == "dense" else problem.target
+    as_data = _as_data(problem, sky) if sky.values.size else None
     if problem.solver == "dense" and response.size > sky.response.size:
         covariance = problem.covariance
     else:
-        covariance = Covariance([_as_data(problem, sky)], problem.cl)
-    data, low = covariance.data(), LowModes(covariance.channels)
-    multipoles = low.remove(data)
+        covariance = Covariance([as_data or _as_data(problem, sky)], problem.cl)
+    patterns = Patterns(covariance.channels)
+    free = _free_multipoles(as_data, problem.cl) if as_data else np.zeros((SKY.stop, 0))
+    free = np.pad(free, ((0, patterns.width - SKY.stop), (0, 0)))
+    unknown = patterns.orthonormal(np.hstack([patterns.offsets(), free]))
+    data = covariance.data()
+    fitted = unknown @ (patterns.adjoint(data) @ unknown)
+    data -= patterns.apply(fitted)
     if problem.solver == "dense":
-        weighted, rest = _dense_solve(covariance, data, low)
+        weighted, rest = _dense_solve(covariance, data, [patterns.apply(c) for c in unknown.T])
     else:
         identity, settings = Contrasts.identity(covariance), problem.settings
         weighted = identity.solve(
             data,
-            identity.image_of(low.patterns, np.hstack([low.offsets, low.sky]))[0],
+            identity.image_of(patterns, unknown)[0],
             tolerance=max(settings.tolerance, _TOLERANCE),
             max_iterations=settings.max_iterations,
             label=f"{problem.dataset.name}, Wiener filter",
         ).values
-        rest = data - covariance.apply(weighted)
+        rest = data - covariance.apply(weighted) if free.size else data
     values = covariance.signal_on(response, weighted)
-    values += on_map(multipoles + low.fit(rest), response)
+    if free.size:
+        values += on_map((fitted + unknown @ (patterns.adjoint(rest) @ unknown))[SKY], response)
     values = project_out(values, multipole_basis(response, sky.removed))
     return SkyMap(
         response=response, values=values, removed=sky.removed, details={"filter": "wiener"}
@@ -62,10 +74,33 @@ def wiener_map(problem: Problem, sky: SkyMap) -> SkyMap:
 def _as_data(problem: Problem, sky: SkyMap) -> Channel:
     """The map as a channel. Its errors' spectrum ends with the sky's, which spares transforms."""
     channel = sky.as_channel(problem.dataset.name)
+    response = replace(channel.response, subpixels=problem.target.subpixels)
+    channel = replace(channel, response=response)
     if not isinstance(channel.noise, SpectralNoise):
         return channel
     spectrum = channel.noise.spectrum[: len(problem.cl)]
     return replace(channel, noise=replace(channel.noise, spectrum=spectrum))
+
+
+def _free_multipoles(channel: Channel, cl: Vector) -> Matrix:
+    """The mixtures of 1, x, y and z, (4, k), that a map measures well, or holds far too much of.
+
+    The others are filtered as the CMB is, since a fit would put their large errors in the map.
+    """
+    patterns = Patterns([channel])
+    root, offsets = patterns.root, patterns.offsets()
+    sky = patterns.orthonormal(np.eye(patterns.width)[:, SKY])
+    sky -= offsets @ ((root @ offsets).T @ (root @ sky))
+    _, left, turn = np.linalg.svd(root @ sky, full_matrices=False)
+    sky = sky @ turn[left > _LEAST_LEFT].T / left[left > _LEAST_LEFT]
+    products = [patterns.adjoint(channel.noise.apply(patterns.apply(c))) for c in sky.T]
+    variances, axes = np.linalg.eigh(np.reshape(products, sky.T.shape) @ sky)
+    sky, cmb = (
+        sky @ axes,
+        channel.size * harmonics.variance(cl * channel.response.window(len(cl) - 1) ** 2),
+    )
+    bright = (patterns.adjoint(channel.data) @ sky) ** 2 > _BRIGHT**2 * (variances + cmb)
+    return sky[SKY, (variances < _WELL_MEASURED**2 * cmb) | bright]
 
 
 def _extended(problem: Problem) -> Response:
@@ -81,10 +116,11 @@ def _extended(problem: Problem) -> Response:
     return replace(target, pixels=union(parts))
 
 
-def _dense_solve(covariance: Covariance, data: Vector, low: LowModes) -> tuple[Vector, Vector]:
-    """v = K^-1 y, with the offsets and the sky's multipoles projected out; and those, y - K v."""
+def _dense_solve(
+    covariance: Covariance, data: Vector, patterns: list[Vector]
+) -> tuple[Vector, Vector]:
+    """v = K^-1 y, with `patterns` projected out; and their fit, y - K v."""
     root = covariance.factor(covariance.dense())
-    patterns = [low.patterns.apply(column) for column in (*low.offsets.T, *low.sky.T)]
     stacked = np.column_stack([data, *patterns])
     white = linalg.solve_triangular(root, stacked, lower=True, check_finite=False)
     kept = project_out(white[:, 0], orthonormal(white[:, 1:]))

@@ -111,8 +111,11 @@ def _measure(blank: PairResult, plan: Plan, cl: Vector) -> PairResult:
         difference=replace(picture, values=-picture.values) if swapped else picture,
     )
     gain = calibration.calibrate(found.refitted.score)
+    by_dipole = None if result.consistent else mending.gain_from_dipole(difference, result, gain)
     difference = found.refitted if calibration.is_far(gain) else difference
     result = replace(result, scan=_scan(difference, gain, swapped, options))
+    if by_dipole and found.verdict.tests.get(joint.GAIN, 0) >= options.threshold_sigma:
+        gain = by_dipole  # the same gain, to the digits that mend the dipole too
     left = None if result.consistent or not gain.r else difference.test(gain.r).sigma
     del found, difference, picture
     mend = mending.Mend() if result.consistent else mending.find(result, plan, cl, gain, left)
@@ -120,6 +123,10 @@ def _measure(blank: PairResult, plan: Plan, cl: Vector) -> PairResult:
     gain = replace(gain, sigma=mend.sigma, mends=None if mend.sigma is None else mend.gain)
     result = replace(result, calibration=gain, mending_offsets=mend.offsets)
     found_notes = notes.pass_warnings(result) if result.consistent else notes.failure_notes(result)
+    if by_dipole and mend.offsets and not mend.gain:
+        found_notes.append(
+            notes.dipole_gain(result, calibration.inverted(by_dipole) if swapped else by_dipole)
+        )
     ordered = (*remarks, *found_notes) if level == "shared" else (*found_notes, *remarks)
     return replace(result, notes=ordered)
 

@@ -109,7 +109,7 @@ class DenseDifference(Difference):
     """One realization of the data in a `DenseModel`."""
 
     def __init__(self, model: DenseModel, first: Vector, second: Vector) -> None:
-        self.model, self.contrast, self._data = model, model.contrast, (first, second)
+        self.model, self.contrast, self.data = model, model.contrast, (first, second)
         left, right = self.contrast.left, self.contrast.right
         self.u = first if left is None else left @ first
         self.v = second if right is None else right @ second
@@ -118,6 +118,9 @@ class DenseDifference(Difference):
     @property
     def moments(self) -> NullMoments:
         return self.model.buster.moments
+
+    def observed(self, first: Vector, second: Vector) -> Difference:
+        return self.model.observed(first, second)
 
     def test(self, r: float = 1.0) -> NullTest:
         if r == 1:
@@ -137,7 +140,7 @@ class DenseDifference(Difference):
             channels = self.contrast.pair.first, self.contrast.pair.second
             if not any(plain_multipoles(channels)):
                 return None
-            return self.model.conditional.observed(*self._data).low_multipoles()
+            return self.model.conditional.observed(*self.data).low_multipoles()
         low = self.model.low
         weights = self.model.null.solve(low.columns)
         return low.test(weights, low.columns.T @ weights, self.u - self.v)
@@ -161,7 +164,7 @@ class DenseDifference(Difference):
     @cached_property
     def _amplitude(self) -> tuple[float, float]:
         predictor = self.contrast.predictor
-        return (1.0, 0.0) if predictor is None else predictor.amplitude(self._data[1])
+        return (1.0, 0.0) if predictor is None else predictor.amplitude(self.data[1])
 
     @cached_property
     def _prediction(self) -> tuple[Vector, Vector]:
@@ -169,7 +172,7 @@ class DenseDifference(Difference):
         predictor, weights = self.contrast.predictor, self.contrast.right
         if predictor is None or weights is None:
             return self.v, np.zeros_like(self.v)
-        (amplitude, error), drift = self._amplitude, weights @ predictor.drift(self._data[1])
+        (amplitude, error), drift = self._amplitude, weights @ predictor.drift(self.data[1])
         return self.v + np.clip(np.log(amplitude), -1, 1) * drift, error * drift
 
     def refitted(self) -> Difference:
@@ -179,7 +182,7 @@ class DenseDifference(Difference):
             if abs(np.log(amplitude)) <= _LINEAR:
                 break
             model = DenseModel(methods.conditional(contrast.pair, amplitude * contrast.cl))
-            difference = model.observed(*self._data)
+            difference = model.observed(*self.data)
         return difference
 
     def picture(self, least: float) -> SkyMap:

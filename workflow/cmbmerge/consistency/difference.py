@@ -40,6 +40,7 @@ class Difference(ABC):
     """Data u and v that see the same sky. A channel against noise has v = 0."""
 
     details: Json
+    data: tuple[Vector, Vector]
 
     @property
     @abstractmethod
@@ -49,6 +50,10 @@ class Difference(ABC):
     @property
     def mean_nu(self) -> float:
         return self.moments.mean_nu
+
+    @abstractmethod
+    def observed(self, first: Vector, second: Vector) -> Difference:
+        """The difference of other data on the same rows, with no new set-up."""
 
     @abstractmethod
     def test(self, r: float = 1.0) -> NullTest:

@@ -27,7 +27,7 @@ def clear_of_edges(covariance: Covariance, seed: int) -> Mask | None:
     whole = first.pixels.is_whole_sky and second.pixels.is_whole_sky
     if whole or first.response.same_smoothing(second.response):
         return None
-    contrasts, rng = Contrasts.between(covariance), np.random.default_rng([seed, 0, 1])
+    contrasts, rng = Contrasts.between(covariance, (1, 0)), np.random.default_rng([seed, 0, 1])
     rows = np.flatnonzero(first.response.within(second.pixels))
     if rows.size == 0:
         return None

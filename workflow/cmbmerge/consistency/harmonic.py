@@ -45,10 +45,9 @@ class HarmonicDifference(Difference):
         self._cross = None if pair.cross is None else pair.cross.diagonal()
         self._window = self.response.window(self.lmax)
         self.footprints = cache(partial(footprints, self.pixels))
-        self.details = {}
+        self.details, self.data = {}, (pair.first.data, pair.second.data)
 
     def observed(self, first: Vector, second: Vector) -> HarmonicDifference:
-        """The difference of other data on the same rows, with the same null distributions."""
         pair = replace(
             self.pair,
             first=replace(self.pair.first, data=first),

@@ -8,7 +8,7 @@ import numpy as np
 
 from cmbmerge.consistency.calibration import relative_error
 from cmbmerge.consistency.joint import LOW
-from cmbmerge.consistency.results import PairResult
+from cmbmerge.consistency.results import Calibration, PairResult
 from cmbmerge.consistency.verdicts import describe_gain, describe_sigma
 from cmbmerge.model.channel import Channel
 
@@ -46,6 +46,15 @@ def failure_notes(result: PairResult) -> list[str]:
     return notes
 
 
+def dipole_gain(result: PairResult, gain: Calibration) -> str:
+    """For a pair that `offsets` mends, but whose difference a gain would explain too."""
+    return (
+        f"A gain of {result.a} over {result.b} of {describe_gain(gain.r, gain.low, gain.high)} "
+        "would give the same difference, from the monopole or dipole that both hold. `offsets` "
+        "would hide that, so check the calibration first."
+    )
+
+
 def _low_difference(result: PairResult) -> str:
     low = result.low_multipoles
     assert low is not None
@@ -68,10 +77,11 @@ def foreground_notes(result: PairResult, a: Channel, b: Channel) -> list[str]:
         cause = "Their bandpasses differ"
     else:
         return []
+    regroup = ", or give each channel its own `band` so that the merge treats them"
     return [
         f"{cause}, so foregrounds differ between them, and this test does not allow for that. "
-        "They can fail a sound pair, and pass for a gain. Cut the brightest sky, or give each "
-        "channel its own `band` so that the merge treats them."
+        "They can fail a sound pair, and pass for a gain. Cut the brightest sky"
+        f"{regroup if a.band is not None and a.band == b.band else ''}."
     ]
 
 

@@ -105,7 +105,7 @@ class SimulatedModel:
             link = Correlation(first=first.name, second=second.name, matrix=pair.cross)
             self.covariance = Covariance([first, second], cl, [] if pair.cross is None else [link])
             kept = clear_of_edges(self.covariance, seed) if self.covariance.size > _SMALL else None
-            self.contrasts = Contrasts.between(self.covariance, kept=kept)
+            self.contrasts = Contrasts.between(self.covariance, (1, 0), kept)
             self.contrasts.blind_to(LowModes(self.covariance.channels))
         self.basis = self.contrasts.offset_basis()
         self.dof = self.contrasts.size - self.basis.shape[1]
@@ -320,14 +320,17 @@ class SimulatedDifference(Difference):
     def __init__(
         self, model: SimulatedModel, first: Vector, second: Vector, unit: float = 1.0
     ) -> None:
-        self.model, self._data, self._unit = model, (first, second), unit
+        self.model, self.data, self._unit = model, (first, second), unit
         self.details = {"simulations": model.count, "chi2_is_exact": model.is_solved}
         if not model.alone:
             self.details["predicted"] = model.pair.first.name
 
+    def observed(self, first: Vector, second: Vector) -> Difference:
+        return self.model.observed(first, second)
+
     def _weighted(self, one: float, two: float) -> _Weighted:
         """`one` u - `two` v."""
-        model, (first, second) = self.model, self._data
+        model, (first, second) = self.model, self.data
         return model.weigh(model.contrasts.apply(model.stacked(one * first, two * second)))
 
     @cached_property
@@ -403,7 +406,7 @@ class SimulatedDifference(Difference):
     def _sky(self) -> tuple[Vector, float]:
         """The features of t, the sky that y2 shows, and the variance of t' M z at r = 1."""
         model, frame = self.model, self.model.covariance.frame
-        alm = model.sky_filter.apply(self._data[1], frame)
+        alm = model.sky_filter.apply(self.data[1], frame)
         sky = model.own.apply(model.stacked(model.pair.first.response.apply(alm, frame), None))
         weighted = project_out(model.solve(project_out(sky, model.basis)), model.low.columns)
         del sky
@@ -443,7 +446,7 @@ class SimulatedDifference(Difference):
         if one == two == 1:
             return self
         mended = SimulatedModel(pair.scaled(1 / one, 1 / two), model.cl, model.count, model.seed)
-        return SimulatedDifference(mended, self._data[0] / one, self._data[1] / two, one / two)
+        return SimulatedDifference(mended, self.data[0] / one, self.data[1] / two, one / two)
 
     def picture(self, least: float) -> SkyMap:
         model = self.model

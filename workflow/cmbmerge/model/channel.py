@@ -12,6 +12,7 @@ from scipy import sparse
 from cmbmerge.arrays import AnyMatrix, Index, Mask, Matrix, Vector
 from cmbmerge.errors import InputError, TooLargeError
 from cmbmerge.linalg import tiled
+from cmbmerge.model.frames import ARCMIN
 from cmbmerge.model.noise import Noise, WhiteNoise
 from cmbmerge.model.offsets import Offsets
 from cmbmerge.model.pixels import Pixels, common_rows
@@ -88,6 +89,18 @@ class Correlation:
     second: str
     coefficient: float | None = None
     matrix: Matrix | None = None
+
+
+def area_per_datum(channel: Channel) -> float:
+    """The solid angle per datum; for pointings, their footprint's shared among them."""
+    response = channel.response
+    if response.is_map:
+        return channel.pixels.area
+    if channel.pixels.area:
+        return channel.pixels.area * channel.pixels.size / channel.size
+    side = max(response.beam.width_arcmin, 1.0) * ARCMIN
+    cells = np.unique(np.floor(channel.pixels.vectors() / side), axis=0)
+    return len(cells) * side**2 / 1.5 / channel.size
 
 
 def by_sharpness(channels: Sequence[Channel]) -> list[int]:

@@ -88,7 +88,7 @@ class Pixels(ABC):
     def is_whole_sky(self) -> bool:
         return False
 
-    def parts(self, count: int) -> tuple[Self, Index]:
+    def parts(self, count: int) -> tuple[Pixels, Index]:
         """A whole grid `count` times finer, and its cells in each row here, (size, count^2)."""
         raise NotImplementedError(f"{type(self).__name__} have no extent.")
 
@@ -181,7 +181,7 @@ class HealpixPixels(Pixels):
     def window(self, lmax: int) -> Vector:
         return healpix_window(self.nside, lmax)
 
-    def parts(self, count: int) -> tuple[Self, Index]:
+    def parts(self, count: int) -> tuple[Pixels, Index]:
         fine = replace(self, nside=count * self.nside, index=None)
         corners = self.base.pix2xyf(self.cells) * [count, count, 1]
         steps = np.ndindex(count, count, 1)
@@ -265,7 +265,7 @@ class FlatPixels(Pixels):
     def window(self, lmax: int) -> Vector:
         return rectangle_window(*self._typical_sides, lmax)
 
-    def parts(self, count: int) -> tuple[Self, Index]:
+    def parts(self, count: int) -> tuple[Pixels, Index]:
         wcs, (height, width) = self.wcs.deepcopy(), self.shape
         wcs.wcs.crpix = count * (wcs.wcs.crpix - 0.5) + 0.5
         if wcs.wcs.has_cd():
@@ -273,10 +273,30 @@ class FlatPixels(Pixels):
         else:
             wcs.wcs.cdelt = wcs.wcs.cdelt / count
         shape = (count * height, count * width)
-        fine = replace(self, header=wcs.to_header_string(), shape=shape, index=None)
+        fine = _FlatParts(header=wcs.to_header_string(), shape=shape, frame=self.frame, count=count)
         row, column = (count * part[:, None] for part in np.divmod(self.cells, width))
         up, across = np.divmod(np.arange(count**2), count)
         return fine, (row + up) * shape[1] + column + across
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _FlatParts(FlatPixels):
+    """The parts of an image's pixels, `count` to a side. Some may lie past the projection's rim."""
+
+    count: int
+
+    def _vectors_at(self, column: Vector, row: Vector) -> Matrix:
+        if self.wcs.wcs.ctype[0].endswith("CAR"):  # it goes on round the sphere, and over a pole
+            self.wcs.wcs.set()
+            self.wcs.wcs.bounds_check(False, False)
+        vectors = super()._vectors_at(column, row)
+        if (lost := np.isnan(vectors[:, 0])).any():
+            centres = (
+                (x[lost] + 0.5) // self.count * self.count + (self.count - 1) / 2
+                for x in (column, row)
+            )
+            vectors[lost] = super()._vectors_at(*centres)
+        return vectors
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -16,7 +16,7 @@ import numpy as np
 
 from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.model import harmonics
-from cmbmerge.model.channel import Channel
+from cmbmerge.model.channel import Channel, area_per_datum
 from cmbmerge.model.pixels import Pixels
 from cmbmerge.model.response import Response
 
@@ -26,6 +26,7 @@ _SIZE_SCATTER = 0.1  # the part of that which is round, and so mimics a gain on 
 _UNCANCELLED = 0.05  # of the shapes' error between two beams on one grid, where shapes change
 _MISPLACED = 0.5  # of the aliased power, that round pixels put at the wrong l
 _CENTROID_PARTS = 8  # along a side, which give the centroid to 2%
+_SAMPLE = 5000  # pixels, from which a dipole and its error are judged
 _CURVATURE = 1e-2  # below this, a patch is too flat to tell a dipole from its mean
 _TEST_SHIFT = 0.25  # in sigmas: the most by which what is left may move any test
 _MAP_SHARE = 0.1  # of the noise power at any l: the most that a map's errors may omit
@@ -33,23 +34,34 @@ _MAP_SHARE = 0.1  # of the noise power at any l: the most that a map's errors ma
 
 @dataclass(frozen=True, eq=False)
 class _Seen:
-    """A map's `window`, and the N_l of its noise, which is zero for a combination's target.
+    """A channel's `window`, its share of the sky, and its N_l, which is zero for a target.
 
-    `dipole` is the C_l of the error that round pixels make in the map's own dipole, which may be
+    `dipole` is the C_l of the error that round pixels make in a map's own dipole, which may be
     far larger than the CMB.
     """
 
     response: Response
     window: Vector
+    share: float
     noise: Vector
     dipole: float = 0.0
 
     @classmethod
     def of(cls, channel: Channel, lmax: int) -> _Seen:
-        stated = channel.noise.stationary(channel.pixels.area)
+        response, area = channel.response, area_per_datum(channel)
+        stated = channel.noise.stationary(area)
         level = 1 / np.mean(1 / stated.level[:: max(1, channel.size // 10_000) | 1])
+        if response.matrix is not None:  # as if each datum were a sample of the sky
+            level /= np.mean(abs(response.matrix).sum(axis=1) ** 2)
         noise = level * (stated.white + harmonics.padded(stated.spectrum, lmax))
-        return cls(channel.response, channel.response.window(lmax), noise, _dipole_error(channel))
+        dipole = _dipole_error(response.pixels, channel) if response.is_map else 0.0
+        return cls(
+            response, response.window(lmax), channel.size * area / (4 * np.pi), noise, dipole
+        )
+
+    @property
+    def has_shapes(self) -> bool:
+        return self.response.pixel_window and self.response.pixels.area > 0
 
 
 def _off_centre(pixels: Pixels) -> Matrix:
@@ -58,12 +70,15 @@ def _off_centre(pixels: Pixels) -> Matrix:
     return replace(centres, subpixels=_CENTROID_PARTS).multipole(1) - centres.multipole(1)
 
 
-def _dipole_error(channel: Channel) -> float:
-    rows = slice(None, None, max(1, channel.size // 5000) | 1)
-    sample = channel.pixels.take(rows)
-    columns = np.column_stack([np.ones(sample.size), sample.vectors()])
+def _dipole_error(pixels: Pixels, channel: Channel) -> float:
+    """The C_l of the error that round `pixels` make in the dipole that a map holds."""
+    if not (pixels.area and channel.response.is_map):
+        return 0.0
+    rows = slice(None, None, max(1, channel.size // _SAMPLE) | 1)
+    vectors = channel.pixels.take(rows).vectors()
+    columns = np.column_stack([np.ones(len(vectors)), vectors])
     dipole = np.linalg.lstsq(columns, channel.data[rows], rcond=_CURVATURE)[0][1:]
-    return float(np.mean((_off_centre(sample) @ dipole) ** 2) * channel.pixels.area)
+    return float(np.mean((_off_centre(pixels.sample(_SAMPLE)) @ dipole) ** 2) * pixels.area)
 
 
 def _either_dipole(channel: Channel) -> Channel:
@@ -78,15 +93,15 @@ def _either_dipole(channel: Channel) -> Channel:
 
 def for_test(first: Channel, second: Channel, cl: Vector) -> list[Channel]:
     """The two channels, with as many subpixels as their test needs."""
-    maps = {c: _Seen.of(c, len(cl) - 1) for c in (first, second) if c.response.is_map}
-    counts = _counts([replace(seen, dipole=0.0) for seen in maps.values()], cl, testing=True)
+    if first.response.same_smoothing(second.response):
+        return [first, second]
+    seen = [_Seen.of(channel, len(cl) - 1) for channel in (first, second)]
+    counts = _counts([replace(each, dipole=0.0) for each in seen], cl, testing=True)
     channels = [replace(c, response=_divided(c.response, counts)) for c in (first, second)]
-    if len(maps) < 2 or first.response.same_smoothing(second.response):
-        return channels
-    for i, (own, other) in enumerate(permutations(maps.values())):
-        if own.response.pixel_window and not _suffice(1, own, other, 0 * cl, testing=True):
-            channels[i] = _either_dipole(channels[i])
-    return channels
+    return [
+        _either_dipole(channel) if _dipole_matters(own, other, cl, testing=True) else channel
+        for channel, (own, other) in zip(channels, permutations(seen), strict=True)
+    ]
 
 
 def for_map(
@@ -94,26 +109,27 @@ def for_map(
 ) -> tuple[tuple[Channel, ...], Response]:
     """The channels and the target, with as many subpixels as their combination needs."""
     lmax = len(cl) - 1
-    maps = {c: _Seen.of(c, lmax) for c in channels if c.response.is_map}
-    own = [seen for seen in maps.values() if target.same_smoothing(seen.response)]
-    wanted = [_Seen(target, target.window(lmax), np.zeros(lmax + 1))] * (target.is_map and not own)
-    counts = _counts([*maps.values(), *wanted], cl, testing=False)
-    divided = []
-    for channel in channels:
-        response, seen = _divided(channel.response, counts), maps.get(channel)
-        if response is not channel.response:
-            channel = replace(channel, response=response)
+    if all(target.same_smoothing(channel.response) for channel in channels):
+        return tuple(channels), target
+    seen = [_Seen.of(channel, lmax) for channel in channels]
+    own = [each for each in seen if target.same_smoothing(each.response)]
+    wanted = []
+    if not own:
+        dipole = _dipole_error(target.pixels, max(channels, key=lambda c: c.size))
+        wanted = [_Seen(target, target.window(lmax), 1.0, np.zeros(lmax + 1), dipole)]
+    counts, divided = _counts([*seen, *wanted], cl, testing=False), []
+    for channel, each in zip(channels, seen, strict=True):
+        channel = replace(channel, response=_divided(channel.response, counts))
         # In a channel that the map is made of, such offsets would leave modes unmeasured.
-        spare = own and seen and seen not in own and 1 in channel.offsets.multipoles
-        if (
-            spare
-            and seen
-            and response.pixel_window
-            and not _suffice(1, seen, own[0], 0 * cl, False)
-        ):
+        spare = own and each not in own and 1 in channel.offsets.multipoles
+        if spare and _dipole_matters(each, own[0], cl, testing=False):
             channel = _either_dipole(channel)
         divided.append(channel)
     return tuple(divided), _divided(target, counts)
+
+
+def _dipole_matters(own: _Seen, other: _Seen, cl: Vector, *, testing: bool) -> bool:
+    return own.has_shapes and not _suffice(1, own, other, np.zeros_like(cl), testing)
 
 
 def _divided(response: Response, counts: dict[Hashable, int]) -> Response:
@@ -121,11 +137,11 @@ def _divided(response: Response, counts: dict[Hashable, int]) -> Response:
     return response if count == response.subpixels else replace(response, subpixels=count)
 
 
-def _counts(maps: Sequence[_Seen], cl: Vector, *, testing: bool) -> dict[Hashable, int]:
+def _counts(seen: Sequence[_Seen], cl: Vector, *, testing: bool) -> dict[Hashable, int]:
     """For each grid that needs any, the subpixels along a pixel's side."""
     counts: dict[Hashable, int] = {}
-    for own, other in permutations(maps, 2):
-        if own.response.pixel_window and not own.response.same_smoothing(other.response):
+    for own, other in permutations(seen, 2):
+        if own.has_shapes and not own.response.same_smoothing(other.response):
             enough = (f for f in _CHOICES if _suffice(f, own, other, cl, testing))
             grid = own.response.pixels.grid
             counts[grid] = max(counts.get(grid, 1), next(enough, _CHOICES[-1]))
@@ -138,17 +154,19 @@ def _suffice(count: int, own: _Seen, other: _Seen, cl: Vector, testing: bool) ->
     All spectra are those of `own` times the other's window less `other` times its own.
     """
     pixels, ell = own.response.pixels, np.arange(len(cl))
-    both = (pixels, other.response.pixels)
-    same = pixels.grid == both[1].grid and other.response.pixel_window
+    same = pixels.grid == other.response.pixels.grid and other.response.pixel_window
+    grids = [pixels, *([other.response.pixels] if other.response.is_map else [])]
 
     def aliased(seen: _Seen, finer: int) -> float:
         grid = seen.response.pixels
+        if not grid.area:
+            return 0.0
         window = own.window - other.window if same else seen.window
         return grid.area * harmonics.variance(cl * window**2 * (ell > finer * grid.mode_limit))
 
     noise = (own.noise + aliased(own, 1)) * other.window**2 + 1e-300
     noise += (other.noise + (0 if same else aliased(other, 1))) * own.window**2
-    measured = (ell >= 2) & (ell <= min(each.mode_limit for each in both))
+    measured = (ell >= 2) & (ell <= min(each.mode_limit for each in grids))
     loss = np.log(np.maximum(pixels.window(len(cl) - 1), 0.2)) / count**2
     loss *= _UNCANCELLED if same else 1
     shape = measured * cl * (loss * own.window * other.window) ** 2 / noise
@@ -157,7 +175,7 @@ def _suffice(count: int, own: _Seen, other: _Seen, cl: Vector, testing: bool) ->
     error = _SHAPE_SCATTER**2 * shape + misplaced + off_centre
     if not testing:
         return bool(error.max() <= _MAP_SHARE)
-    share = min(1, *(each.size * each.area / (4 * np.pi) for each in both))
+    share = min(1, own.share, other.share)
     modes = (2 * ell + 1) * share
     gain = (_SIZE_SCATTER * (1 - share)) ** 2 * (modes @ shape)
     return bool(max(modes @ error**2 / 2, gain) <= _TEST_SHIFT**2)

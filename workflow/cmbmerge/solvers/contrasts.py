@@ -69,14 +69,14 @@ class Contrasts(Linked):
 
     @classmethod
     def between(
-        cls, covariance: Covariance, among: Sequence[int] | None = None, kept: Mask | None = None
+        cls, covariance: Covariance, order: Sequence[int] | None = None, kept: Mask | None = None
     ) -> Contrasts:
         """Each datum less what the sharpest other map that covers it says that it should be.
 
-        `among` limits that to some of the channels, and `kept` to some of the stacked data.
+        `order` lists the channels to use, the sharpest first, and `kept` some of the stacked data.
         """
         channels = covariance.channels
-        order = [c for c in by_sharpness(channels) if among is None or c in among]
+        order = by_sharpness(channels) if order is None else order
         if not channels[order[0]].response.is_map:
             raise InputError(
                 "The matrix-free solver needs at least one channel that is a map on HEALPix or "

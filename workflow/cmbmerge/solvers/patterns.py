@@ -136,8 +136,7 @@ class Patterns:
 
     def offsets(self) -> Matrix:
         """Amplitudes of an orthonormal basis of the offsets."""
-        each = np.eye(self.width)[:, SKY.stop :]
-        return self.orthonormal(each) if each.size else each
+        return self.orthonormal(np.eye(self.width)[:, SKY.stop :])
 
 
 def _triangle(matrix: Matrix) -> Matrix:
