@@ -59,7 +59,7 @@ def test_partial_polarized_and_truncated_maps(data_dir, caplog):
     np.testing.assert_array_equal(data.values[found], rows["CHANNEL0"])
     assert data.pixels.size == 91
 
-    (path,) = matching(data_dir, "formats/wmap_mcmc*")
+    (path,) = matching(data_dir, "formats/wmap_mcmc*_q_*")
     with pytest.raises(InputError, match="which is the map"):
         read_map(path)
     np.testing.assert_array_equal(read_map(path, column="mean").values, hp.read_map(path, 1))
@@ -94,7 +94,7 @@ def test_beams_and_pixel_windows(data_dir):
     np.testing.assert_array_equal(read_beam(path).table, np.loadtxt(path)[:, 1])
     (path,) = matching(data_dir, "formats/gaussbeam*")
     np.testing.assert_allclose(read_beam(path).table, hp.gauss_beam(np.radians(1 / 6), 512), 1e-6)
-    (path,) = matching(data_dir, "formats/Bl_T*")
+    (path,) = matching(data_dir, "formats/Bl_T_*")
     np.testing.assert_array_equal(read_beam(path).table, fits.getdata(path).field(0))
     for path in matching(data_dir, "pixel_windows/*"):
         np.testing.assert_array_equal(read_multipoles(path), fits.getdata(path).field(0).ravel())

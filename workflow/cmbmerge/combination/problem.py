@@ -34,10 +34,9 @@ class Problem:
 
     @cached_property
     def _subdivided(self) -> tuple[tuple[Channel, ...], Response]:
-        channels = self.dataset.channels
-        return subpixels.for_map(
-            channels, target_response(channels, self.settings.target), self._sky
-        )
+        channels, several = self.dataset.channels, bool(self.dataset.foregrounds)
+        target = target_response(channels, self.settings.target)
+        return subpixels.for_map(channels, target, self._sky, foregrounds=several)
 
     @property
     def channels(self) -> tuple[Channel, ...]:

@@ -47,17 +47,15 @@ class _Seen:
     dipole: float = 0.0
 
     @classmethod
-    def of(cls, channel: Channel, lmax: int) -> _Seen:
+    def of(cls, channel: Channel, lmax: int, dipole: Vector) -> _Seen:
         response, area = channel.response, area_per_datum(channel)
         stated = channel.noise.stationary(area)
         level = 1 / np.mean(1 / stated.level[:: max(1, channel.size // 10_000) | 1])
         if response.matrix is not None:  # as if each datum were a sample of the sky
             level /= np.mean(abs(response.matrix).sum(axis=1) ** 2)
         noise = level * (stated.white + harmonics.padded(stated.spectrum, lmax))
-        dipole = _dipole_error(response.pixels, channel) if response.is_map else 0.0
-        return cls(
-            response, response.window(lmax), channel.size * area / (4 * np.pi), noise, dipole
-        )
+        share = channel.size * area / (4 * np.pi)
+        return cls(response, response.window(lmax), share, noise, _dipole_error(response, dipole))
 
     @property
     def has_shapes(self) -> bool:
@@ -70,15 +68,22 @@ def _off_centre(pixels: Pixels) -> Matrix:
     return replace(centres, subpixels=_CENTROID_PARTS).multipole(1) - centres.multipole(1)
 
 
-def _dipole_error(pixels: Pixels, channel: Channel) -> float:
-    """The C_l of the error that round `pixels` make in the dipole that a map holds."""
-    if not (pixels.area and channel.response.is_map):
-        return 0.0
+def _dipole_in(channel: Channel) -> Vector:
+    """The dipole that a map holds, in uK; zero for other data."""
+    if not channel.response.is_map:
+        return np.zeros(3)
     rows = slice(None, None, max(1, channel.size // _SAMPLE) | 1)
     vectors = channel.pixels.take(rows).vectors()
     columns = np.column_stack([np.ones(len(vectors)), vectors])
-    dipole = np.linalg.lstsq(columns, channel.data[rows], rcond=_CURVATURE)[0][1:]
-    return float(np.mean((_off_centre(pixels.sample(_SAMPLE)) @ dipole) ** 2) * pixels.area)
+    return np.linalg.lstsq(columns, channel.data[rows], rcond=_CURVATURE)[0][1:]
+
+
+def _dipole_error(response: Response, dipole: Vector) -> float:
+    """The C_l of the error that a map's round pixels make in this dipole."""
+    if not response.is_map:
+        return 0.0
+    errors = _off_centre(response.pixels.sample(_SAMPLE)) @ dipole
+    return float(np.mean(errors**2) * response.pixels.area)
 
 
 def _either_dipole(channel: Channel) -> Channel:
@@ -95,7 +100,7 @@ def for_test(first: Channel, second: Channel, cl: Vector) -> list[Channel]:
     """The two channels, with as many subpixels as their test needs."""
     if first.response.same_smoothing(second.response):
         return [first, second]
-    seen = [_Seen.of(channel, len(cl) - 1) for channel in (first, second)]
+    seen = [_Seen.of(c, len(cl) - 1, _dipole_in(c)) for c in (first, second)]
     counts = _counts([replace(each, dipole=0.0) for each in seen], cl, testing=True)
     channels = [replace(c, response=_divided(c.response, counts)) for c in (first, second)]
     return [
@@ -105,23 +110,29 @@ def for_test(first: Channel, second: Channel, cl: Vector) -> list[Channel]:
 
 
 def for_map(
-    channels: Sequence[Channel], target: Response, cl: Vector
+    channels: Sequence[Channel], target: Response, cl: Vector, *, foregrounds: bool = False
 ) -> tuple[tuple[Channel, ...], Response]:
-    """The channels and the target, with as many subpixels as their combination needs."""
+    """The channels and the target, with as many subpixels as their combination needs.
+
+    With `foregrounds`, a dipole that only some bands hold is theirs, and counts as noise already.
+    """
     lmax = len(cl) - 1
     if all(target.same_smoothing(channel.response) for channel in channels):
         return tuple(channels), target
-    seen = [_Seen.of(channel, lmax) for channel in channels]
+    dipoles = [_dipole_in(channel) for channel in channels]
+    if foregrounds:
+        dipoles = [min(dipoles, key=lambda d: d @ d)] * len(channels)
+    seen = [_Seen.of(c, lmax, dipole) for c, dipole in zip(channels, dipoles, strict=True)]
     own = [each for each in seen if target.same_smoothing(each.response)]
     wanted = []
     if not own:
-        dipole = _dipole_error(target.pixels, max(channels, key=lambda c: c.size))
+        dipole = _dipole_error(target, max(dipoles, key=lambda d: d @ d))
         wanted = [_Seen(target, target.window(lmax), 1.0, np.zeros(lmax + 1), dipole)]
     counts, divided = _counts([*seen, *wanted], cl, testing=False), []
     for channel, each in zip(channels, seen, strict=True):
         channel = replace(channel, response=_divided(channel.response, counts))
         # In a channel that the map is made of, such offsets would leave modes unmeasured.
-        spare = own and each not in own and 1 in channel.offsets.multipoles
+        spare = own and not foregrounds and each not in own and 1 in channel.offsets.multipoles
         if spare and _dipole_matters(each, own[0], cl, testing=False):
             channel = _either_dipole(channel)
         divided.append(channel)
