@@ -14,12 +14,14 @@ from cmbmerge.consistency.choice import Plan
 from cmbmerge.consistency.difference import Difference, NothingToTestError
 from cmbmerge.consistency.pair import Pair
 from cmbmerge.consistency.results import Calibration, PairResult
+from cmbmerge.consistency.simulated import default_simulations
 from cmbmerge.consistency.tails import chi2_sigma
 
 _HINT = 1.0  # sigmas of the gain, below which correcting it changes no test
 _HOPELESS = 1.0  # sigmas above the threshold, at which the null-buster alone fails the verdict
 _KNOWN = 0.3  # the relative error of a gain, above which the anisotropies do not check it
 _STEP = 0.01  # in the factor on a channel; any step gives the same parabola
+_SIMULATIONS = 24  # at most, which tell a pass from a failure to about 0.3 sigma
 _SLIGHT = 0.05  # in ln r: for a smaller gain it does not matter which channel is at fault
 
 
@@ -89,7 +91,9 @@ def gain_from_dipole(
 
 def _least_sigma(pairs: list[Pair], plan: Plan, cl: Vector) -> float:
     """The verdict's significance on the first of these pairs that passes, or else on the best."""
-    least = np.inf
+    least, planned = np.inf, plan.options.simulations
+    count = planned or default_simulations(plan.pair.first.size + plan.pair.second.size)
+    plan = replace(plan, options=replace(plan.options, simulations=min(count, _SIMULATIONS)))
     for pair in pairs:
         with suppress(NothingToTestError):
             again = replace(plan, pair=pair)
