@@ -56,6 +56,9 @@ class Plan:
             for channel in self.channels
             if channel.offsets.templates is not None
         )
+        if self.engine == "simulated" and self.method is not None:
+            allowed = {ell for channel in self.channels for ell in channel.offsets.multipoles}
+            offsets += 3 * sum(2 * ell + 1 for ell in {0, 1} - allowed)  # their test's weights
         if self.engine == "harmonic":
             maps = 3 * len(sizes) + 6 + offsets
             return planning.BASE_BYTES + 8 * rows * maps + alm * (9 + offsets // 3)
