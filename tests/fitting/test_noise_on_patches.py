@@ -1,7 +1,9 @@
 """Fitted levels on small and holed footprints, and beside maps that are at fault."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
+from itertools import product
 
 import healpy as hp
 import numpy as np
@@ -106,6 +108,24 @@ def test_noise_with_a_full_covariance(rng):
 def test_smoothed_noise_beside_a_stated_map():
     pairs = ([smoothed_map(name, patch(k, 12, 5)) for name in "ab"] for k in range(6))
     assert_honest([miss(b, [a]) for a, b in pairs], bias=0.08)
+
+
+def test_two_unknown_levels_on_a_patch_are_refused_or_have_errors_that_cover_them():
+    """Their sum is well known, so chance can give nearly all of it to either map."""
+    found = []
+    for k, radius in product(range(8), (9, 20)):
+        a, b = (smoothed_map(name, patch(k, radius)) for name in "ab")
+        with suppress(InputError):
+            found.append(miss(b, [unknown(a)]))
+    assert 4 <= len(found) < 16
+    assert_honest(found, bias=0.2)
+
+
+def test_a_bright_stray_signal_fails_the_pair_whatever_level_is_fitted():
+    for k in (0, 4):
+        stray = 3 * hp.alm2map(draw_sky(np.random.default_rng(k + 1), 30), NSIDE)
+        a, b = smoothed_map("a", patch(k)), smoothed_map("b", patch(k), signal=sky(60) + stray)
+        assert not compare(a, fit_noise(unknown(b), [a], CL), CL, options=QUICK).consistent
 
 
 def test_smoothed_noise_alone_is_found_only_if_it_outweighs_the_sky():

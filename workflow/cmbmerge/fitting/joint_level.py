@@ -21,6 +21,7 @@ from cmbmerge.fitting.views import View, views_of
 from cmbmerge.model.channel import Channel
 
 _UNKNOWN = 3.0  # the width of the prior on the ln of a level that is to be fitted
+_FLAT = 1e6  # and a width that stands for no prior at all
 _PASSES, _SETTLED = 4, 0.2  # of the edges, until no ln level moves by more
 _ABSENT = -3.0  # the ln of the share of its rms at which noise counts as absent
 _FIRM = 0.05  # a relative error at which a level needs no further assumption
@@ -112,7 +113,13 @@ class _Joint:
         self, faults: list[Term], noise: Term, start: Model | None = None, goal: float = np.inf
     ) -> Model:
         others = [ALIASING, CMB, *faults, noise]
-        return Model.fitted(self.likelihood, self.candidates, others, start, goal)
+        model = Model.fitted(self.likelihood, self.candidates, others, start, goal)
+        # A prior on the ln of a level that has sunk to nothing would hold it there, and make the
+        # level that took its noise look precise. So the errors are those without these priors.
+        flat = {n: replace(p, width=_FLAT) for n, p in noise.priors.items() if n in self.unknown}
+        terms = [*model.terms[:-1], replace(noise, priors={**noise.priors, **flat})]
+        errors = self.likelihood.maximize(terms, model.solution.values, enough=np.inf).errors
+        return replace(model, solution=replace(model.solution, errors=errors))
 
     def _as_stated(
         self, name: str, sharing: Sequence[str], faults: list[Term], free: Model
@@ -129,6 +136,8 @@ class _Joint:
         if len(sharing) == 1 and model.solution.cost > free.solution.cost + _REFUTED:
             held, model = priors, free
         (factor, error), (unheld, spread) = model.noise[name], free.noise[name]
+        if any(free.noise[own][1] > WORST for own in self.unknown if own not in sharing):
+            spread *= 2  # it may have taken that map's noise by chance: judge it as an even share
         honest = max(spread, abs(float(np.log(factor / unheld))))
         if honest <= _SURE:
             return Level(factor, honest, np.inf)

@@ -27,5 +27,14 @@ class Level:
     provisional: bool = False
 
     @property
+    def stated_error(self) -> float:
+        """The error, widened towards twice itself as it nears `WORST`.
+
+        A rough level is accepted more often when chance has raised it, and that same chance
+        shrinks `error`, which is relative to the fitted value.
+        """
+        return self.error * (1 + min(self.error / WORST, 1) ** 2)
+
+    @property
     def is_found(self) -> bool:
         return (self.error <= WORST or self.provisional) and self.evidence >= EVIDENCE

@@ -45,11 +45,11 @@ def fit_noise(channel: Channel, others: Sequence[Channel], cl: Vector) -> Channe
             "as in `noise: {sigma: ...}`, or add another map of that sky."
         )
     noise = channel.noise.scaled(level.factor)
-    rms = float(np.sqrt(np.median(noise.diagonal())))
+    rms, error = float(np.sqrt(np.median(noise.diagonal()))), level.stated_error
     log.log(
-        logging.WARNING if level.error > 0.1 else logging.INFO,
+        logging.WARNING if error > 0.1 else logging.INFO,
         "%s: the noise is %.4g uK a pixel, +- %.1f%%, from %s",
-        *(channel.name, rms, 100 * level.error, ", ".join(level.helpers) or "its own small scales"),
+        *(channel.name, rms, 100 * error, ", ".join(level.helpers) or "its own small scales"),
     )
     if level.provisional:
         log.warning(
@@ -57,7 +57,7 @@ def fit_noise(channel: Channel, others: Sequence[Channel], cl: Vector) -> Channe
             "Mend the fault that their test names, or state the noise.",
             *(channel.name, ", ".join(level.helpers)),
         )
-    record = {"factor": level.factor, "rms_uk": rms, "relative_error": level.error}
+    record = {"factor": level.factor, "rms_uk": rms, "relative_error": error}
     provenance = channel.provenance | {"noise_fit": record}
     return replace(channel, noise=noise, fitted_with=level.helpers, provenance=provenance)
 
