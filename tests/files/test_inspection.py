@@ -2,6 +2,7 @@ import healpy as hp
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.table import Table
 
 from cmbmerge import store
 from cmbmerge.config import validate_config
@@ -13,6 +14,7 @@ from cmbmerge.model.dataset import join
 from cmbmerge.model.noise import WhiteNoise
 from cmbmerge.model.pixels import HealpixPixels
 from cmbmerge.model.response import Response
+from cmbmerge.model.spectra import lcdm_spectrum
 
 
 def entry(path):
@@ -48,8 +50,6 @@ def test_what_a_file_leaves_open_is_not_filled_in(tmp_path):
     )
     keys = entry(tmp_path / "a.fits")
     assert {keys["unit"], keys["frame"], keys["beam"]["fwhm_arcmin"]} == {"FILL_IN"}
-    (tmp_path / "a.txt").write_text("10 20 3.5\n11 20 4\n")
-    assert set(entry(tmp_path / "a.txt")["columns"].values()) == {"FILL_IN"}
 
 
 def test_the_nside_of_a_table_is_found(tmp_path, rng):
@@ -86,3 +86,64 @@ def test_responses_and_stored_data_sets(tmp_path):
     store.save(join("V", [channel]), tmp_path / "a.h5")
     assert entry(tmp_path / "a.h5") == {"file": str(tmp_path / "a.h5"), "band": "53"}
     assert "a.b: 12 data" in describe_file(tmp_path / "a.h5")
+
+
+@pytest.mark.parametrize(
+    ("cards", "fwhm", "ghz"),
+    [
+        ([("FWHM", 10.0, "[deg] beam width"), ("FREQ", 3150, "band, MHz")], 600, 3.15),
+        ([("BEAMSZ", 0.5, "at fwhm, in deg"), ("FREQ", "143 GHz")], 30, 143),
+        ([("FWHM", "90 arcsec"), ("FREQ", 1.5e11, "Hz")], 1.5, 150),
+        ([("BMAJ", 0.25), ("BMIN", 0.25), ("FREQ", 143)], 15, "FILL_IN"),
+        ([("BMAJ", 5.0, "[arcmin]"), ("FREQ", "K band")], 5, "FILL_IN"),
+        ([("BMAJ", 0.25), ("BMIN", 0.15)], "FILL_IN", "FILL_IN"),
+        ([("BEAMSZ", 2.0, "[deg] sigma of the Gaussian")], "FILL_IN", "FILL_IN"),
+    ],
+)
+def test_cards_are_filled_in_only_with_their_units(tmp_path, rng, cards, fwhm, ghz):
+    hp.write_map(tmp_path / "a.fits", rng.normal(size=48), dtype=float, extra_header=cards)
+    keys = entry(tmp_path / "a.fits")
+    assert (keys["beam"]["fwhm_arcmin"], keys["frequency_ghz"]) == (fwhm, ghz)
+
+
+def test_curves_are_known_by_their_shape_even_if_as_long_as_a_map(tmp_path):
+    ghz, ell = np.arange(70, 118), np.arange(768)
+    cl, bl = lcdm_spectrum()[:768], hp.gauss_beam(0.01, 767)
+    for key, columns, header, more in [
+        ("bandpass", (ghz, np.exp(-(((ghz - 95) / 10) ** 2))), "", {}),
+        ("bandpass", ([80, 120], [1, 1]), "", {}),
+        ("beam", (ell, bl), "", {}),
+        ("beam", (ell, 1e-7 * bl), "", {"normalize": True}),
+        ("transfer", (ell, 1 - bl), "", {"column": 1}),
+        ("spectrum", (ell, cl / 1e12), "l Cl", {"kind": "cl", "unit": "FILL_IN"}),
+    ]:
+        np.savetxt(tmp_path / "a", np.column_stack(columns), header=header)
+        found = parse_yaml(describe_file(tmp_path / "a"), "")
+        assert found == {key: {"file": str(tmp_path / "a"), **more}}
+    hp.write_cl(tmp_path / "cl.fits", cl)
+    np.save(tmp_path / "map.npy", 1.0 + (ell < 300))
+    assert list(parse_yaml(describe_file(tmp_path / "cl.fits"), "")) == ["spectrum"]
+    assert entry(tmp_path / "map.npy")["ordering"] == "FILL_IN"
+
+
+def test_a_file_that_is_not_recognized_gets_no_entry(tmp_path, rng):
+    ell, ghz = np.arange(2, 300), np.geomspace(10, 900, 30)
+    tables = [
+        (rng.uniform(0, 90, (48, 3)), ""),
+        (rng.uniform(0, 1, 100), ""),
+        (np.c_[ell, rng.uniform(0, 1, ell.size)], ""),
+        (np.c_[ell, 1e-3 * (1 + (50 / ell) ** 2)], "l Cl"),
+        (np.c_[ell, ell**-2.6], ""),
+        (np.c_[30 * ell[:80], lcdm_spectrum()[30 * ell[:80]] * ell[:80] ** 2], ""),
+        (np.c_[ghz, ghz**-3], "freq t_rj"),
+        (np.c_[np.arange(2000, 2020), rng.uniform(5, 9, 20)], "year rain"),
+    ]
+    for i, (array, header) in enumerate(tables):
+        np.savetxt(tmp_path / f"{i}.txt", array, header=header)
+    for shape in ((30, 30), (30, 50)):
+        fits.writeto(tmp_path / f"{shape[1]}.fits", rng.uniform(0, 1, shape))
+    fits.BinTableHDU(Table({"flux": rng.uniform(0, 1, 50)})).writeto(tmp_path / "catalogue.fits")
+    np.save(tmp_path / "square.npy", rng.normal(size=(5, 5)))
+    for path in tmp_path.iterdir():
+        text = describe_file(path)
+        assert "Not recognized" in text and parse_yaml(text, "") is None, text

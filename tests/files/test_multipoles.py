@@ -1,4 +1,4 @@
-"""Beams, filters, spectra and bandpasses."""
+"""Beams, filters and spectra."""
 
 import healpy as hp
 import numpy as np
@@ -6,7 +6,6 @@ import pytest
 from astropy.io import fits
 
 from cmbmerge.errors import InputError
-from cmbmerge.files.bandpasses import read_bandpass, read_frequency_table
 from cmbmerge.files.beams import read_beam
 from cmbmerge.files.multipoles import read_multipoles
 from cmbmerge.files.spectra import check_cmb_spectrum, read_spectrum
@@ -112,19 +111,45 @@ def test_slips_of_kind_and_unit_are_named(caplog):
             check_cmb_spectrum(cl, "f")
 
 
-def test_bandpasses(text):
-    ghz, weight = np.array([0, 90, 100, 110.0]), np.array([0, 0.5, 1, 0.25])
-    for unit, size in (("", 1), ("[Hz]", 1e-9), ("[cm-1]", 29.9792458)):
-        path = text(ghz / size, weight, header=f"nu{unit} t", rows=slice(None, None, -1))
-        bandpass = read_bandpass(path)
-        np.testing.assert_allclose(bandpass.frequency_ghz, ghz[1:])
-        np.testing.assert_array_equal(bandpass.transmission, weight[1:])
-    np.testing.assert_array_equal(read_frequency_table(text(ghz, -weight))[1], -weight[1:])
-    for columns, header, message in [
-        ((ghz * 1e9, weight), "", "frequency in GHz"),
-        ((ghz, weight), "wavenumber t", "no stated unit"),
-        ((ghz, 10 * weight - 10), "", "not in dB"),
-        ((ghz.clip(0, 100), weight), "", "line 4.*only once"),
+def test_a_beam_is_normalized_to_one_at_the_monopole(text):
+    with pytest.raises(InputError, match="`normalize: true`"):
+        read_beam(text(ELL, 8e-8 * BL))
+    for columns, header, start in [
+        ((ELL, 8e-8 * BL), "", 0),
+        ((ELL, 8e-8 * BL), "", 2),
+        ((ELL, np.where(ELL > 0, 0.9 * BL, 0)), "", 0),
+        ((ELL, 400 * BL**2), "l bl^2", 0),
     ]:
+        beam = read_beam(text(*columns, header=header, rows=slice(start, None)), normalize=True)
+        np.testing.assert_allclose(beam.values(60)[2:], BL[2:])
+    with pytest.raises(InputError, match="no b_0"):
+        read_beam(text(ELL, -BL), normalize=True)
+
+
+def test_units_of_windows_are_used_or_refused(text):
+    np.testing.assert_allclose(read_multipoles(text(ELL, 100 * BL, header="l t[%]")), BL)
+    for header, message in (("theta[arcmin] b", "in arcmin"), ("l b[dB]", "in dB")):
         with pytest.raises(InputError, match=message):
-            read_bandpass(text(*columns, header=header))
+            read_beam(text(ELL, BL, header=header))
+
+
+@pytest.mark.parametrize(
+    "header",
+    ["l Cl_mK2", "l Cl(mK^2)", "l Cl[mK^2.sr]", "Units: mK^2\nl Cl", "TT in mK^2, lensed\nl Cl"],
+)
+def test_a_spectrums_unit_is_found_wherever_it_stands(text, header):
+    np.testing.assert_allclose(read_spectrum(text(ELL, CL / 1e6, header=header)), CL)
+
+
+def test_a_sparse_spectrum_is_interpolated_only_if_it_resolves_the_peaks(text):
+    cl = lcdm_spectrum()
+    ell = [2]
+    while ell[-1] < 8000:  # the longest steps that are allowed
+        ell.append(ell[-1] + max(1, min(ell[-1] // 5, 25 if ell[-1] < 4000 else 1000)))
+    for rows, tolerance in ((np.array(ell), 1e-2), (np.r_[2:5001, 5100:10001:100], 1e-3)):
+        dl = cl[rows] * rows * (rows + 1) / (2 * np.pi)
+        found = read_spectrum(text(rows, dl), kind="dl")
+        np.testing.assert_allclose(found, cl[: rows[-1] + 1], rtol=tolerance)
+    for rows, message in ((np.r_[2:200, 300:2000:100], "at most 25"), (np.r_[40:99], "at l = 40")):
+        with pytest.raises(InputError, match=message):
+            read_spectrum(text(rows, cl[rows]), kind="cl")

@@ -1,13 +1,17 @@
 """Every public sample file, against healpy, astropy or NumPy reading it directly."""
 
+import json
+import re
+
 import healpy as hp
 import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
 
+from cmbmerge.checking import check
 from cmbmerge.errors import InputError
-from cmbmerge.files.bandpasses import read_bandpass
+from cmbmerge.files.bandpasses import read_bandpass, read_bandpass_file
 from cmbmerge.files.beams import read_beam
 from cmbmerge.files.maps import read_map
 from cmbmerge.files.multipoles import read_multipoles
@@ -15,6 +19,7 @@ from cmbmerge.files.spectra import check_cmb_spectrum, read_spectrum
 from cmbmerge.files.units import parse_unit
 from cmbmerge.files.yaml_files import parse_yaml
 from cmbmerge.inspection import describe_file
+from cmbmerge.model.units import to_uk_cmb
 
 HEALPIX = {  # pattern: healpy's field, and the frame and unit that the file states in full
     "check*": (0, "galactic", "uK_RJ"),
@@ -121,8 +126,86 @@ def test_plancks_two_spectra_agree(data_dir):
     check_cmb_spectrum(from_text, path)
 
 
-def test_every_file_can_be_inspected(data_dir):
+@pytest.mark.parametrize("pattern", ["HFI_RIMO_R1*", "HFI_RIMO_R3*", "LFI_RIMO*"])
+def test_every_bandpass_of_planck_is_read_by_name(data_dir, pattern):
+    (path,) = matching(data_dir, f"formats/{pattern}")
+    with fits.open(path) as file:
+        names = {hdu.name for hdu in file if hdu.name.startswith("BANDPASS")}
+    assert len(names) >= 6
+    for name in names:
+        nominal = int(re.search(r"\d{3}", name)[0])
+        file = read_bandpass_file(path, hdu=name, frequency_ghz=nominal)
+        assert file.convention == ("rayleigh_jeans" if nominal < 100 else "intensity")
+
+
+@pytest.mark.parametrize(
+    ("ghz", "mjy_per_k_cmb", "k_rj_per_mjy"),
+    [  # Planck's tables of unit conversion, for the bandpasses of 2013
+        (100, 244.0960, 0.0032548074),
+        (143, 371.7327, 0.0015916707),
+        (217, 483.6874, 0.00069120334),
+        (353, 287.4517, 0.00026120163),
+        (545, 58.0356, 0.00010958025),
+        (857, 2.2681, 4.4316316e-5),
+    ],
+)
+def test_plancks_published_conversions(data_dir, ghz, mjy_per_k_cmb, k_rj_per_mjy):
+    band = read_bandpass(*matching(data_dir, "formats/HFI_RIMO_R1*"), hdu=f"BANDPASS_F{ghz}")
+    assert 1e6 / to_uk_cmb("MJy/sr", ghz, band) == pytest.approx(mjy_per_k_cmb, rel=2e-4)
+    k_rj_per_k_cmb = mjy_per_k_cmb * k_rj_per_mjy
+    assert 1e6 / to_uk_cmb("K_RJ", ghz, band) == pytest.approx(k_rj_per_k_cmb, rel=2e-4)
+
+
+def test_acts_bandpass_and_beam(data_dir):
+    (path,) = matching(data_dir, "formats/bandpass_pa5*")
+    ghz, response, _ = np.loadtxt(path).T
+    band = read_bandpass(path, frequency_ghz=90)
+    mean = band.in_cmb_units(lambda nu: nu) / band.in_cmb_units(1.0)
+    assert mean == pytest.approx(np.trapezoid(ghz * response) / np.trapezoid(response), rel=1e-4)
+    (path,) = matching(data_dir, "formats/coadd_pa5*")
+    bl = np.loadtxt(path, usecols=1)
+    np.testing.assert_allclose(read_beam(path, normalize=True).table, bl / bl[0])
+
+
+def completed(entry, **answers):
+    """An entry of `inspect` with the answer for its key, else 30, in place of each FILL_IN."""
+    return {
+        key: completed(value, **answers)
+        if isinstance(value, dict)
+        else answers.get(key, 30)
+        if value == "FILL_IN"
+        else value
+        for key, value in entry.items()
+    }
+
+
+def test_what_inspect_suggests_for_each_file_passes_check(data_dir, tmp_path):
+    hp.write_map(tmp_path / "a.fits", np.random.default_rng(1).normal(0, 30, 12_288), dtype=float)
+    answers = {"unit": "uK_CMB", "frame": "galactic", "kind": "dl", "fwhm_arcmin": 900}
+    plain = answers | {"file": str(tmp_path / "a.fits"), "beam": {"fwhm_arcmin": 900}}
+    plain = {key: plain[key] for key in ("file", "unit", "frame", "beam")} | {"noise": {"sigma": 9}}
     for path in matching(data_dir, "**/*.*"):
-        if path.suffix in (".fits", ".gz", ".dat", ".txt") and "testmap" not in path.name:
-            text = describe_file(path)
-            assert parse_yaml(text, "") or "pixel window" in text
+        if path.suffix not in (".fits", ".gz", ".dat", ".txt") or "testmap" in path.name:
+            continue
+        text = describe_file(path)
+        if path.parent.name == "pixel_windows":
+            assert "pixel window" in text and not parse_yaml(text, "")
+            continue
+        entry, lfi = parse_yaml(text, ""), "LFI" in path.name
+        if "experiments" in entry:
+            config = completed(entry, column="MEAN", **answers)
+        else:
+            top = (
+                {"spectrum": completed(entry.pop("spectrum"), **answers)}
+                if "spectrum" in entry
+                else {}
+            )
+            hdus = {
+                "beam": "BEAMWF_070X070",
+                "bandpass": "BANDPASS_070" if lfi else "BANDPASS_F100",
+            }
+            keys = {key: completed(value, hdu=hdus.get(key)) for key, value in entry.items()}
+            channel = plain | {"frequency_ghz": 70 if lfi else 100} | keys
+            config = top | {"experiments": {"e": {"channels": {"c": channel}}}}
+        (tmp_path / "c.yaml").write_text(json.dumps(config | {"output": str(tmp_path / "out")}))
+        assert "is valid" in check(tmp_path / "c.yaml"), path

@@ -1,5 +1,6 @@
 """Keys that say how a channel sees the sky."""
 
+import re
 from collections.abc import Iterator
 from typing import Annotated, Any, Literal
 
@@ -7,6 +8,7 @@ from pydantic import Field
 
 from cmbmerge.config.fields import File, Number, OptionalSource, Positive, Values, among
 from cmbmerge.config.section import Section, one_of, together
+from cmbmerge.model.beams import FWHM_PER_SIGMA
 
 Width = Annotated[Number, Field(ge=0, le=10_800)]
 
@@ -20,10 +22,37 @@ _RESPONSE_KEYS = {
 }
 
 
-class RoundBeam(OptionalSource):
-    """A Gaussian, or b_l from a file."""
+_DEVIATION = re.compile(r"(\w+_)?(sigma|std|stddev|sd)_?(arcmin|arcsec|deg|rad)\w*", re.IGNORECASE)
+
+
+def _not_a_width(key: str, value: Any) -> ValueError:
+    """The mistake of giving a standard deviation. Merely renaming the key would be a worse one."""
+    known = key.lower().endswith("arcmin") and type(value) in (int, float)
+    return ValueError(
+        f"`{key:.40}` is unknown. A beam is given by its full width at half maximum, in "
+        f"arcminutes, which is {FWHM_PER_SIGMA:.3f} times its standard deviation"
+        + (f": here {FWHM_PER_SIGMA * value:.6g}." if known else ".")
+        + " Write that as `fwhm_arcmin`."
+    )
+
+
+class WidthKeys(Section):
+    """Keys among which is a beam's width."""
+
+    @classmethod
+    def shorthand(cls, value: Any) -> Any:
+        for key in value if isinstance(value, dict) else ():
+            bare = key == "sigma" and key not in cls.model_fields
+            if bare or _DEVIATION.fullmatch(str(key)):
+                raise _not_a_width(key, value[key])
+        return super().shorthand(value)
+
+
+class RoundBeam(WidthKeys, OptionalSource):
+    """A Gaussian, or b_l from a file, which `normalize` divides by b_0."""
 
     fwhm_arcmin: Width | None = None
+    normalize: bool = False
 
     @classmethod
     def shorthand(cls, value: Any) -> Any:
@@ -34,6 +63,12 @@ class RoundBeam(OptionalSource):
     @classmethod
     def mistakes(cls, given: dict[str, Any]) -> Iterator[str]:
         yield from one_of(given, "fwhm_arcmin", "file")
+        yield from _normalizing(given)
+
+
+def _normalizing(given: dict[str, Any]) -> Iterator[str]:
+    if "normalize" in given and "file" not in given:
+        yield "`normalize` goes with a `file`. A Gaussian is already 1 at l = 0."
 
 
 class BeamSettings(RoundBeam):
@@ -47,6 +82,7 @@ class BeamSettings(RoundBeam):
     def mistakes(cls, given: dict[str, Any]) -> Iterator[str]:
         yield from one_of(given, "fwhm_arcmin", "file", "major_fwhm_arcmin")
         yield from together(given, "major_fwhm_arcmin", "minor_fwhm_arcmin", "angle_deg")
+        yield from _normalizing(given)
 
 
 class ResponseSettings(Section):

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, TypeAlias
 
 from pydantic import AfterValidator, Field
 
-from cmbmerge.config.beams import BeamSettings, ResponseSettings, Width
+from cmbmerge.config.beams import BeamSettings, ResponseSettings, Width, WidthKeys
 from cmbmerge.config.fields import (
     Column,
     ColumnSource,
@@ -24,7 +24,7 @@ from cmbmerge.config.fields import (
 )
 from cmbmerge.config.noise import NoiseSettings
 from cmbmerge.config.section import Section, one_of, suggestion, together
-from cmbmerge.model.units import UNITS
+from cmbmerge.model.units import RJ_CONVENTIONS, UNITS, RjConvention, check_frequency
 
 ChannelKind: TypeAlias = Literal["map", "npz", "stored"]
 MULTIPOLES = {"monopole": 0, "dipole": 1}
@@ -34,6 +34,24 @@ def _band(name: str) -> str:
     if name.lower() == "cmb" or name.lower().endswith("wiener"):
         raise ValueError(f"a band named {name} would overwrite another map. Rename it.")
     return name
+
+
+def _frequency(frequency_ghz: float) -> float:
+    check_frequency(frequency_ghz)
+    return frequency_ghz
+
+
+Frequency = Annotated[Positive, AfterValidator(_frequency)]
+
+
+class BandpassSettings(Source):
+    """A table of frequency and transmission, and its conventions if they are not recognized."""
+
+    convention: (
+        Annotated[Literal["intensity", "rayleigh_jeans"], among("intensity", "rayleigh_jeans")]
+        | None
+    ) = None
+    rj_convention: Annotated[RjConvention, among(*RJ_CONVENTIONS)] | None = None
 
 
 class Columns(Section):
@@ -110,7 +128,7 @@ class Offset(ColumnSource):
         yield from one_of(given, template, "per", "every", "multipole")
 
 
-class Simulate(Section):
+class Simulate(WidthKeys):
     """What is true of a simulated map, where the channel's other keys do not say it."""
 
     sigma: Positive
@@ -134,8 +152,8 @@ class ChannelKeys(Section):
     frame: FrameName | None = None
     unit: Annotated[str, among(*UNITS)] | None = None
     gain: Positive = 1.0
-    frequency_ghz: Annotated[Positive, Field(le=1e5)] | None = None
-    bandpass: Source | None = None
+    frequency_ghz: Frequency | None = None
+    bandpass: BandpassSettings | None = None
     band: Annotated[Name, AfterValidator(_band)] | None = None
     beam: BeamSettings | None = None
     pixel_window: bool | Literal["round"] | None = None

@@ -5,12 +5,12 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from cmbmerge.config.beams import Width
+from cmbmerge.config.beams import Width, WidthKeys
 from cmbmerge.config.fields import Count, Nside, Positive, Text, among
 from cmbmerge.config.section import Section, one_of
 
 
-class TargetSettings(Section):
+class TargetSettings(WidthKeys):
     """The pixels and beam of the maps; by default the sharpest channel's."""
 
     nside: Nside | None = None

@@ -6,11 +6,11 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, PlainValidator
 
+from cmbmerge.config.channels import Frequency
 from cmbmerge.config.fields import (
     MapSource,
     Name,
     NotNegative,
-    Positive,
     Source,
     SpectrumSource,
     among,
@@ -70,7 +70,7 @@ class Component(Section):
         ],
         among(*LAWS),
     ]
-    reference_ghz: Positive
+    reference_ghz: Frequency
     amplitude: Size
     slope: Exponent | None = None
     curvature: Annotated[float | str, _or_fit(-5, 5)] | None = None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,9 +18,12 @@ from cmbmerge.model.noise import SpectralNoise, WhiteNoise
 from cmbmerge.model.offsets import Offsets, orthonormal, project_out
 from cmbmerge.model.pixels import HealpixPixels, Points
 from cmbmerge.model.response import signal_covariance
+from cmbmerge.model.typical_sky import slip_of_unit, typical_foregrounds
 
 _UNIT_SLACK = 0.2  # in log10, between a measured gain and a power of 1000
 _SAMPLE = 400_000
+_BRIGHT_SKY = 0.9  # a plain rms is ruled by the brightest tenth of the sky
+_CMB_ALONE = 3.0  # data within this factor of the CMB's rms may have had foregrounds removed
 _FEWEST_CELLS = 20
 _HINT, _PROOF = 0.35, 0.85  # correlations that are worth a full test, and that need none
 
@@ -32,41 +36,67 @@ class Slip:
     note: str
 
 
-def amplitudes(channel: Channel, cl: Vector) -> tuple[float, float]:
-    """The rms of a sample of the data, and that of their noise, over the rms of the CMB in them.
+class Amplitudes(NamedTuple):
+    """The rms of data, of their noise, and of typical foregrounds, over that of the CMB."""
 
-    A monopole or dipole says nothing of the unit, and is left out.
-    """
+    total: float
+    noise: float
+    foregrounds: float
+
+    @property
+    def signal(self) -> float:
+        """The rms that the noise clearly cannot explain."""
+        return float(np.sqrt(max(self.total**2 - (1.2 * self.noise) ** 2, 0)))
+
+    def slip(self, foregrounds: float) -> int:
+        """The power of ten by which the data seem too weak, or their signal too strong."""
+        weak = min(slip_of_unit(self.total, 1, foregrounds), 0)
+        return weak or max(slip_of_unit(self.signal, 1, foregrounds), 0)
+
+    @property
+    def oddness(self) -> float:
+        """How far the data are from a typical sky, in e-folds."""
+        return abs(float(np.log(self.total / np.hypot(1, self.foregrounds) + 1e-300)))
+
+
+def amplitudes(channel: Channel, cl: Vector) -> Amplitudes:
+    """From a sample of the data. A monopole or dipole says nothing of the unit, and is left out."""
     sample = channel.take(sample_rows(channel.size, 400))
     basis = orthonormal(replace(sample.offsets, multipoles=(0, 1)).columns(sample.response))
     if sample.size - basis.shape[1] < _FEWEST_CELLS:  # too few to tell
-        return 1.0, 1.0
-    signal = signal_covariance(sample.response, sample.response, cl)
-    expected = max(np.trace(project_out(signal, basis)), 1e-300)
-    power = np.sum(project_out(sample.data, basis) ** 2)
-    return float(np.sqrt(power / expected)), float(
-        np.sqrt(sample.noise.diagonal().sum() / expected)
+        return Amplitudes(1.0, 1.0, 0.0)
+
+    def expected(spectrum: Vector) -> float:
+        signal = signal_covariance(sample.response, sample.response, spectrum)
+        return max(np.trace(project_out(signal, basis)), 1e-300)
+
+    foregrounds = typical_foregrounds(channel, len(cl) - 1, quantile=_BRIGHT_SKY)
+    powers = (
+        np.sum(project_out(sample.data, basis) ** 2),
+        sample.noise.diagonal().sum(),
+        expected(foregrounds) if foregrounds.any() else 0.0,
     )
+    return Amplitudes(*(np.sqrt(powers) / np.sqrt(expected(cl))).tolist())
 
 
 def unit_factor(channel: Channel, cl: Vector) -> float:
     """The power of 1000 by which data seem too weak for the CMB, or their signal too strong."""
-    total, noise = amplitudes(channel, cl)
-    excess = np.sqrt(max(total**2 - (1.2 * noise) ** 2, 0))
-    if 0 < total < 0.02 or excess > 200:
-        return float(1000.0 ** round(np.log10(excess if total > 1 else total) / 3))
-    return 1.0
+    return 10.0 ** amplitudes(channel, cl).slip(foregrounds=0)
 
 
 def implausible_rms(channel: Channel, cl: Vector) -> Slip | None:
-    if unit_factor(channel, cl) == 1:
+    found = amplitudes(channel, cl)
+    slip = found.slip(found.foregrounds)
+    if not slip or 1 / _CMB_ALONE < found.total < _CMB_ALONE:
         return None
-    total = amplitudes(channel, cl)[0]
-    unless = ", unless foregrounds are that bright" if total > 1 else ""
+    typical = ""
+    if found.foregrounds > 1:
+        typical = f", where {found.foregrounds:.2g} is typical at {channel.frequency_ghz:g} GHz"
+    unless = ", unless foregrounds are that bright" if slip > 0 else ""
     return Slip(
         channel.name,
-        f"The rms of {channel.name} is {total:.3g} times that of the CMB. That is a unit mistake "
-        f"(K, mK, uK){unless}: check `unit`.",
+        f"The rms of {channel.name} is {found.total:.3g} times that of the CMB{typical}. That is a "
+        f"unit mistake (K, mK, uK){unless}: check `unit`.",
     )
 
 
@@ -78,7 +108,11 @@ def unit_slip(a: Channel, b: Channel, cl: Vector, calibration: Calibration) -> S
     power = round(np.log10(r) / 3) * 3
     if power == 0 or abs(np.log10(r) - power) > _UNIT_SLACK + relative_error(calibration):
         return None
-    suspect = max((a, b), key=lambda channel: abs(np.log(amplitudes(channel, cl)[0] + 1e-300)))
+    first, second = amplitudes(a, cl), amplitudes(b, cl)
+    natural = np.log10(np.hypot(1, first.foregrounds) / np.hypot(1, second.foregrounds))
+    if abs(np.log10(r) - natural) < abs(power) / 2:  # foregrounds at two frequencies explain it
+        return None
+    suspect = a if first.oddness >= second.oddness else b
     size = "large" if (power > 0) == (suspect is a) else "small"
     return Slip(
         suspect.name,

@@ -1,92 +1,146 @@
-"""Tables with a row for each frequency: bandpasses and foreground spectra."""
+"""Bandpasses, in the conventions in which experiments publish them."""
 
-import logging
 import re
+from dataclasses import dataclass, replace
 from pathlib import Path
-
-import numpy as np
-from scipy import constants
+from typing import Any, Literal, TypeAlias
 
 from cmbmerge.arrays import Vector
 from cmbmerge.errors import InputError
-from cmbmerge.files.columns import Column, Table, name_key
+from cmbmerge.files import measures
+from cmbmerge.files.columns import Column, Table
 from cmbmerge.files.fits_files import Hdu
+from cmbmerge.files.frequency_tables import by_frequency, read_frequency_table, value_column
+from cmbmerge.files.overrides import settle
 from cmbmerge.files.tables import read_table
-from cmbmerge.model.units import Bandpass
+from cmbmerge.model.units import Bandpass, RjConvention
 
-log = logging.getLogger(__name__)
+__all__ = [
+    "BANDPASS_HDUS",
+    "BandpassFile",
+    "read_bandpass",
+    "read_bandpass_file",
+    "read_frequency_table",
+    "recognize",
+    "transmission_curve",
+]
+
+Convention: TypeAlias = Literal["intensity", "rayleigh_jeans"]
+"""What a table is the response to: a flat intensity, or a flat Rayleigh-Jeans temperature."""
 
 BANDPASS_HDUS = "BANDPASS"
-FREQUENCY = ("frequencyghz", "frequency", "freq", "freqghz", "nu", "nughz", "ghz", "wavenumber")
-_PER_CM = constants.c * 1e-7
-_TO_GHZ = {"hz": 1e-9, "mhz": 1e-3, "ghz": 1.0, "thz": 1e3, "cm1": _PER_CM, "1cm": _PER_CM}
-_LFI = re.compile(r"BANDPASS_0(30|44|70)")
+_LFI = re.compile(r"BANDPASS_F?0(30|44|70)")
+_HFI = re.compile(r"BANDPASS_(?:F|PSB)?(100|143|217|353|545|857)")
+_WMAP = re.compile(r"wmap_bandpass_\w+\.cbp")
+_ACT = re.compile(r"bandpass_pa\d_f\d{3}\.txt|pa\d_avg_passband_\w*werr\w*\.txt")
+_PSPIPE = re.compile(r"passband_dr6_pa\d_f\d{3}\.dat")
+_MOST_NEGATIVE = 0.1  # of the peak: the noise of a measured curve stays well within this
+_AXIS_SLIPS = ("Hz", "kHz", "MHz", "THz", "cm-1")
 
 
-def read_frequency_table(
+@dataclass(frozen=True)
+class Origin:
+    """Who published a table, and in what conventions. `nominal_ghz` is where their Jy/sr hold."""
+
+    name: str
+    convention: Convention
+    rj_convention: RjConvention = "flat"
+    nominal_ghz: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class BandpassFile:
+    """A bandpass, the `convention` in which its table was read, and its origin if that is known."""
+
+    bandpass: Bandpass
+    convention: Convention
+    origin: Origin | None
+
+
+def recognize(table: Table) -> Origin | None:
+    """Planck's tables by their HDU, and others by their published name and their three columns."""
+    hdu, name = str(table.cards.get("EXTNAME", "")).upper(), table.path.name.lower()
+    if _LFI.match(hdu):
+        return Origin("Planck LFI", "rayleigh_jeans")
+    if (hfi := _HFI.match(hdu)) and table.has("wavenumber"):
+        return Origin("Planck HFI", "intensity", "planck", float(hfi[1]))
+    if _WMAP.match(name) and table.width == 3:
+        return Origin("WMAP", "rayleigh_jeans")
+    if _ACT.match(name) and table.width == 3:
+        return Origin("ACT", "rayleigh_jeans")
+    return Origin("PSpipe", "intensity") if _PSPIPE.match(name) else None
+
+
+def read_bandpass_file(
     path: str | Path,
     *,
     column: Column | None = None,
     hdu: Hdu | None = None,
     encoding: str | None = None,
-) -> tuple[Vector, Vector]:
-    """Increasing frequencies in GHz, and a column's values at them."""
-    return _by_frequency(read_table(path, hdu=hdu, encoding=encoding), column)
+    convention: Convention | None = None,
+    rj_convention: RjConvention | None = None,
+    frequency_ghz: float | None = None,
+) -> BandpassFile:
+    """A transmission per unit of specific intensity, which must suit `frequency_ghz`.
 
-
-def read_bandpass(
-    path: str | Path,
-    *,
-    column: Column | None = None,
-    hdu: Hdu | None = None,
-    encoding: str | None = None,
-) -> Bandpass:
-    """A transmission per unit of specific intensity.
-
-    Planck LFI's tables weight the brightness temperature instead, and are divided by nu^2.
+    The two conventions default to those of a recognized file, else to `intensity` and `flat`.
     """
     table = read_table(path, hdu=hdu, encoding=encoding, usual_hdu=BANDPASS_HDUS)
-    frequency, transmission = _by_frequency(table, column)
-    if _LFI.match(str(table.cards.get("EXTNAME", "")).upper()):
-        log.info(f"{path}: an LFI bandpass weights brightness temperature; dividing it by nu^2.")
-        transmission = transmission * (frequency.mean() / frequency) ** 2
-    if not transmission.min() > -0.1 * transmission.max():
+    origin, curve = recognize(table), transmission_curve(table, column)
+    if frequency_ghz is not None:
+        _check_band(curve, frequency_ghz, path)
+    known: Convention | None = origin.convention if origin else None
+    used: Convention = settle(path, "convention", convention, known, "", "intensity")
+    bandpass = curve.over_frequency_squared() if used == "rayleigh_jeans" else curve
+    rj_convention = rj_convention or (origin.rj_convention if origin else "flat")
+    return BandpassFile(replace(bandpass, rj_convention=rj_convention), used, origin)
+
+
+def read_bandpass(path: str | Path, **options: Any) -> Bandpass:
+    """The bandpass alone, with the options of `read_bandpass_file`."""
+    return read_bandpass_file(path, **options).bandpass
+
+
+def transmission_curve(table: Table, column: Column | None = None) -> Bandpass:
+    """The table's own curve, on a linear scale, whatever its convention."""
+    position = value_column(table, column)
+    frequency, values = by_frequency(table, position)
+    transmission = _linear(table, position, values)
+    if not transmission.min() > -_MOST_NEGATIVE * transmission.max():
         raise InputError(
-            f"{path}: the transmission runs from {transmission.min():.3g} to "
-            f"{transmission.max():.3g}. Give it on a linear scale, not in dB, or check `column`."
+            f"{table.path}: the transmission runs from {transmission.min():.3g} to "
+            f"{transmission.max():.3g}. Give it on a linear scale and not in dB, or head it "
+            "with [dB]; or check `column`."
         )
-    return Bandpass(frequency, transmission)
+    try:
+        return Bandpass(frequency, transmission)
+    except InputError as error:
+        raise InputError(f"{table.path}: {error}") from None
 
 
-def _by_frequency(table: Table, column: Column | None) -> tuple[Vector, Vector]:
-    axis = table.find(FREQUENCY) or 0
-    if column is None:
-        named = table.find(["transmission"])
-        column = named if named is not None else axis + 1 if axis + 1 < table.width else 0
-    if table.position(column) == axis:
-        raise InputError(f"{table.path} needs a column of frequencies and another of values.")
-    frequency, values = table.finite(axis) * _ghz_per_unit(table, axis), table.finite(column)
-    plausible = (frequency >= 0) & (frequency < 1e6)
-    table.require(plausible, axis, frequency, "a frequency in GHz")
-    order = np.argsort(frequency, kind="stable")
-    order = order[frequency[order] > 0]  # HFI's tables start at zero
-    repeated = np.flatnonzero(np.diff(frequency[order]) == 0)
-    if repeated.size or order.size < 2:
-        place = f", {table.locate(int(order[repeated[0] + 1]))}" if repeated.size else ""
-        raise InputError(f"{table.path}{place}: give two or more frequencies, each only once.")
-    return frequency[order], values[order]
+def _linear(table: Table, position: int, values: Vector) -> Vector:
+    def is_decibel(unit: str | None) -> bool:
+        return measures.unit_key(unit) == "db"
+
+    name = table.names[position]
+    if any(
+        map(is_decibel, (table.units[position], name, measures.split_name(name, is_decibel)[1]))
+    ):
+        return 10 ** ((values - values.max()) / 10)
+    return values
 
 
-def _ghz_per_unit(table: Table, axis: int) -> float:
-    unit = name_key(table.units[axis] or "")
-    if not unit and name_key(table.names[axis]) != "wavenumber":
-        return 1.0
-    if unit not in _TO_GHZ:
-        stated = table.units[axis] or "no stated unit"
-        raise InputError(
-            f"{table.path}: column {table.title(axis)} is in {stated}. Head it with [GHz], [MHz], "
-            "[Hz], [THz] or [cm-1]."
-        )
-    if unit != "ghz":
-        log.info(f"{table.path}: frequencies from {table.units[axis]} to GHz.")
-    return _TO_GHZ[unit]
+def _check_band(curve: Bandpass, frequency_ghz: float, path: str | Path) -> None:
+    if curve.suits(frequency_ghz):
+        return
+    mend = "Check that it is this channel's, and check `hdu`."
+    for unit in _AXIS_SLIPS:
+        if curve.suits(frequency_ghz / measures.GHZ[measures.unit_key(unit)]):
+            mend = (
+                f"It would fit if its axis were in {unit}. If so, head that column with [{unit}]."
+            )
+    low, high = curve.edges_ghz
+    raise InputError(
+        f"{path} passes {low:.4g} to {high:.4g} GHz, but `frequency_ghz` is "
+        f"{frequency_ghz:g}. {mend}"
+    )

@@ -6,10 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from cmbmerge.arrays import Vector
 from cmbmerge.errors import InputError
 from cmbmerge.files.columns import Column, name_key
 from cmbmerge.files.fits_files import Hdu
-from cmbmerge.files.multipoles import by_multipole, choose_column
+from cmbmerge.files.multipoles import choose_column, window_values
 from cmbmerge.files.tables import read_table
 from cmbmerge.model.beams import Beam
 
@@ -26,11 +27,12 @@ def read_beam(
     column: Column | None = None,
     hdu: Hdu | None = None,
     encoding: str | None = None,
+    normalize: bool = False,
 ) -> Beam:
-    """A beam's b_l, with the file's own normalization. A column named as b_l^2 gives its root."""
+    """A beam's b_l, over b_0 if it is to `normalize`. A column named as b_l^2 gives its root."""
     table = read_table(path, hdu=hdu, encoding=encoding, usual_hdu=BEAM_HDUS)
     position = choose_column(table, column, BEAM_COLUMNS)
-    start, values = by_multipole(table, position)
+    start, values = window_values(table, position)
     place = f"{path}, column {table.title(position)}"
     if _SQUARED.fullmatch(name_key(table.names[position])):
         log.info(f"{place} holds b_l^2; taking its square root.")
@@ -39,12 +41,29 @@ def read_beam(
         log.warning(f"{place} is read as b_l. If it is W_l = b_l^2, give its square root instead.")
     if name_key(table.cards.get("EXTNAME")) == "pixelwindow":
         log.warning(f"{path} is a pixel window. With `pixel_window: true` it is applied twice.")
+    values = np.concatenate([np.zeros(start), values])
+    if normalize:
+        monopole = _monopole(values, place)
+        log.info(f"{place}: dividing by b_0 = {monopole:.6g}.")
+        values /= monopole
     peak = values.max()
     if not 0.5 < peak < 2:
+        mend = "Name" if normalize else "Normalize it with `normalize: true`, or name"
         raise InputError(
-            f"{place} peaks at {peak:.4g}, but a beam's b_l is near 1 at low l. Normalize it, or "
-            "name the right `column`."
+            f"{place} peaks at {peak:.4g}, but a beam's b_l is near 1 at low l. {mend} the right "
+            "`column`."
         )
     if abs(peak - 1) > 0.02:
-        log.warning(f"{place} peaks at {peak:.4g}, not 1. It is used as it is, and acts as a gain.")
-    return Beam(table=np.concatenate([np.zeros(start), values]))
+        log.warning(
+            f"{place} peaks at {peak:.4g}, not 1, which acts as a gain."
+            + " `normalize: true` would divide it by b_0." * (not normalize)
+        )
+    return Beam(table=values)
+
+
+def _monopole(values: Vector, place: str) -> float:
+    """b_0; if it is not given, that of the Gaussian through the first two b_l that are."""
+    first = int(np.argmax(values != 0))
+    if first > 2 or not np.all(values[first : first + 2] > 0) or first + 1 == len(values):
+        raise InputError(f"{place} is not positive at low l, so `normalize` has no b_0 to use.")
+    return float(values[first] * (values[first] / values[first + 1]) ** (first / 2))

@@ -2,27 +2,106 @@
 
 import logging
 import re
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from cmbmerge.arrays import Vector
+from cmbmerge.arrays import Index, Vector
 from cmbmerge.errors import InputError
-from cmbmerge.files.columns import Column, Table, name_key
+from cmbmerge.files import measures
+from cmbmerge.files.columns import Column, Table
 from cmbmerge.files.fits_files import Hdu
-from cmbmerge.files.multipoles import by_multipole, choose_column
+from cmbmerge.files.multipoles import bare_name, choose_column, require_start, sampled_multipoles
 from cmbmerge.files.overrides import settle
 from cmbmerge.files.tables import read_table
-from cmbmerge.files.units import stated_unit
+from cmbmerge.files.units import StatedUnit, stated_unit
+from cmbmerge.model.frames import ARCMIN
 from cmbmerge.model.spectra import lcdm_spectrum
 from cmbmerge.model.units import T_CMB
 
 log = logging.getLogger(__name__)
 
 SPECTRUM_COLUMNS = ("tt", "cltt", "dltt", "cl", "dl", "cell", "dell")
+NOISE_COLUMNS = ("nl", "nell", "nltt", "noise")
 _TO_UK2 = {"uK2": 1.0, "mK2": 1e6, "K2": 1e12, "dimensionless": (T_CMB * 1e6) ** 2}
 _KINDS = "cl for C_l, or dl for l(l+1)C_l/2pi as CAMB, CLASS and Planck write"
 _IMPLAUSIBLE = 1e3  # in power; the nearest mistake of unit is 1e6
+_LIKE_CMB = 0.7  # in ln C_l: a factor of two
+_PEAK_STEP = 25  # in l: twelve rows to an acoustic peak
+_LAST_PEAK = 4000  # above this l, lensing and damping have left a smooth tail
+_SOLID_ANGLE = re.compile(r"(?<=[2\u00b2)}\w])[\s*.\u00b7-]*(?<!/)(?:sr|arcmin\W*[2\u00b2]\W*)$")
+
+
+@dataclass(frozen=True, eq=False)
+class Power:
+    """C_l from l = 0 in a file's own `unit`, as it spells it. Below `start` there are zeros."""
+
+    cl: Vector
+    start: int
+    unit: str | None
+
+
+def _resolves_peaks(ell: Index) -> Vector:
+    """The longest step from each l over which the CMB's spectrum is interpolated to 1%."""
+    return np.minimum(ell / 5, np.where(ell < _LAST_PEAK, _PEAK_STEP, np.inf))
+
+
+def octave(ell: Index) -> Vector:
+    """The longest step from each l for noise and foregrounds, which are close to power laws."""
+    return 1.0 * ell
+
+
+def read_power(
+    path: str | Path,
+    *,
+    kind: str | None = None,
+    column: Column | None = None,
+    hdu: Hdu | None = None,
+    encoding: str | None = None,
+    longest_step: Callable[[Index], Vector] = octave,
+    any_start: bool = False,
+) -> Power:
+    """A power spectrum, interpolated between its rows. `kind` (cl or dl) overrides the file's."""
+    table = read_table(path, hdu=hdu, encoding=encoding, usual_hdu="SPECTRUM")
+    position = choose_column(table, column, SPECTRUM_COLUMNS)
+    ell, values = sampled_multipoles(table, position, longest_step)
+    start = int(ell[0])
+    if not any_start:
+        require_start(path, start)
+    kind = settle(path, "kind", kind, stated_kind(table, position), _KINDS)
+    if kind not in ("cl", "dl"):
+        raise InputError(f"{path}: unknown `kind` {kind!r}. Use {_KINDS}.")
+    if values.min() < 0:
+        raise InputError(
+            f"{path}: column {table.title(position)} is negative at l = "
+            f"{ell[np.argmax(values < 0)]}, so it is no temperature spectrum. Name the right "
+            "`column`."
+        )
+    power = np.zeros(ell[-1] + 1)
+    power[ell] = values
+    missing = np.setdiff1d(np.arange(start, ell[-1]), ell)
+    if missing.size:
+        log.info(f"{path}: interpolating {missing.size:,} multipoles from l = {missing[0]} on.")
+        power[missing] = _interpolated(ell, values, missing)
+    log.info(f"{path}: column {table.title(position)} from {kind} to C_l.")
+    if kind == "dl":
+        power[0] = 0
+        power[1:] /= _dl_per_cl(np.arange(1, len(power)))
+    return Power(power, start, stated_spectrum_unit(table, position))
+
+
+def _interpolated(ell: Index, values: Vector, wanted: Index) -> Vector:
+    """By cubics that cannot overshoot; in logarithms where possible, so power laws are exact."""
+    from scipy.interpolate import PchipInterpolator  # slow to import
+
+    near = ell >= max(1, wanted[0] - 3)
+    near[np.searchsorted(ell, wanted[0]) - 1] = True
+    x, y = np.log(ell[near]), values[near]
+    if y.min() > 0:
+        return np.exp(PchipInterpolator(x, np.log(y))(np.log(wanted)))
+    return PchipInterpolator(x, y)(np.log(wanted)).clip(0)
 
 
 def read_spectrum(
@@ -33,34 +112,20 @@ def read_spectrum(
     column: Column | None = None,
     hdu: Hdu | None = None,
     encoding: str | None = None,
-    default_unit: str = "uK2",
 ) -> Vector:
-    """C_l in uK^2 from l = 0, with zeros below the table's start.
+    """The CMB's C_l in uK^2 from l = 0, with zeros below the table's start.
 
-    `kind` (cl or dl) and `unit` (uK2, mK2, K2 or dimensionless) override the file's.
-    `default_unit` applies where neither states one: the default leaves the numbers as they are.
+    `kind` (cl or dl) and `unit` (uK2, mK2, K2 or dimensionless) override the file's. If neither
+    states a unit, it is uK2.
     """
-    table = read_table(path, hdu=hdu, encoding=encoding, usual_hdu="SPECTRUM")
-    position = choose_column(table, column, SPECTRUM_COLUMNS)
-    start, values = by_multipole(table, position)
-    kind = settle(path, "kind", kind, stated_kind(table, position), _KINDS)
-    stated = stated_spectrum_unit(table, position)
-    unit = settle(path, "unit", unit, stated, ", ".join(_TO_UK2), default_unit)
-    if kind not in ("cl", "dl"):
-        raise InputError(f"{path}: unknown `kind` {kind!r}. Use {_KINDS}.")
+    power = read_power(
+        path, kind=kind, column=column, hdu=hdu, encoding=encoding, longest_step=_resolves_peaks
+    )
+    unit = settle(path, "unit", unit, cmb_unit(power.unit), ", ".join(_TO_UK2), "uK2")
     if unit not in _TO_UK2:
         raise InputError(f"{path}: unknown unit {unit!r}. Set `unit:` to {', '.join(_TO_UK2)}.")
-    power = np.concatenate([np.zeros(start), values]) * _TO_UK2[unit]
-    if power.min() < 0:
-        raise InputError(
-            f"{path}: column {table.title(position)} is negative at l = {np.argmax(power < 0)}, so "
-            "it is no temperature spectrum. Name the right `column`."
-        )
-    log.info(f"{path}: column {table.title(position)} from {kind} in {unit} to C_l in uK^2.")
-    if kind == "dl":
-        power[0] = 0
-        power[1:] /= _dl_per_cl(np.arange(1, len(power)))
-    return power
+    log.info(f"{path}: from {unit} to uK^2.")
+    return power.cl * _TO_UK2[unit]
 
 
 def check_cmb_spectrum(cl: Vector, path: str | Path) -> None:
@@ -79,15 +144,30 @@ def check_cmb_spectrum(cl: Vector, path: str | Path) -> None:
         if distance(factor) < 0.3 and distance(1.0) > 2:
             raise InputError(f"{typical}, but matches it as `kind: {kind}`. Set that.")
     for unit, size in _TO_UK2.items():
-        if distance(size) < 0.7 and distance(1.0) > np.log(_IMPLAUSIBLE):
+        if distance(size) < _LIKE_CMB and distance(1.0) > np.log(_IMPLAUSIBLE):
             raise InputError(f"{typical}, as if it were in {unit}. Check `unit:`.")
     if distance(1.0) > np.log(10):
         log.warning(f"{typical}. Check its `kind`, `unit` and `column`.")
 
 
+def units_like_cmb(ell: Index, values: Vector) -> list[str]:
+    """The units in which these values, as C_l or as D_l, are about the real CMB's spectrum."""
+    used = (ell >= 2) & (ell <= 1000)
+    if not used.any() or values[used].min() <= 0:
+        return []
+    cl = values[used] / lcdm_spectrum()[ell[used]]
+    logs = np.log([cl, cl / _dl_per_cl(ell[used])])
+    logs = logs[logs.std(axis=1) < _LIKE_CMB / 2]
+    return [
+        unit
+        for unit, size in _TO_UK2.items()
+        if np.any(np.abs(logs.mean(axis=1) + np.log(size)) < _LIKE_CMB)
+    ]
+
+
 def stated_kind(table: Table, position: int) -> str | None:
     """What a column's name or CLASS's comment says; HEALPix's FITS files hold C_l."""
-    name = name_key(table.names[position])
+    name = bare_name(table, position)
     if re.fullmatch(r"(tt)?d(l|ell)(tt)?|ll1cl.*2pi.*", name):
         return "dl"
     if re.search(r"\[l\(l\+1\)/2pi\] C_l", table.comments):
@@ -96,12 +176,27 @@ def stated_kind(table: Table, position: int) -> str | None:
 
 
 def stated_spectrum_unit(table: Table, position: int) -> str | None:
-    """The file's unit: by our name for it if there is one, else as it is spelled."""
-    text = table.units[position]
-    if text is None or text.lower() == "unknown":
-        return "dimensionless" if re.search(r"dimensionless.*C_l", table.comments) else None
-    stated = stated_unit(text)
-    return f"{stated.base.removesuffix('_CMB')}2" if stated and stated.power == 2 else text
+    """The unit that the column, else the whole HDU, else a comment states, as it is spelled."""
+    for text in (table.units[position], table.cards.get("BUNIT")):
+        if text and str(text).lower() not in ("unknown", "n/a", "none"):
+            return str(text)
+    if re.search(r"dimensionless.*C_l", table.comments):
+        return "dimensionless"
+    return measures.stated_in(table.comments, lambda text: squared_unit(text) is not None)
+
+
+def squared_unit(text: str) -> tuple[StatedUnit, float] | None:
+    """What is squared in a unit such as "uK^2" or "uK^2 arcmin^2", and its solid angle in sr."""
+    for unit in (text, _SOLID_ANGLE.sub("", text)):
+        if (stated := stated_unit(unit)) and stated.power == 2:
+            return stated, ARCMIN**2 if "arcmin" in text else 1.0
+    return None
+
+
+def cmb_unit(text: str | None) -> str | None:
+    """A value of the key `unit` if `text` spells one, else `text`."""
+    squared = squared_unit(text) if text else None
+    return f"{squared[0].base.removesuffix('_CMB')}2" if squared and squared[1] == 1 else text
 
 
 def _dl_per_cl(ell: Vector) -> Vector:

@@ -14,6 +14,8 @@ from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.errors import InputError
 from cmbmerge.files import limits
 from cmbmerge.files.columns import Table
+from cmbmerge.files.described_tables import Heading, described_columns
+from cmbmerge.files.measures import is_measure, is_pure_number
 from cmbmerge.files.numerals import decimal_marks, is_blank, is_number, to_number
 from cmbmerge.files.text import read_text
 from cmbmerge.files.units import stated_unit
@@ -27,7 +29,6 @@ _EMPTY = re.compile(r'[\s,;|"]*$|[\s,;|+:]*[-=_*]{3}[-=_*\s,;|+:]*$|```')  # or 
 _QUOTED = re.compile(r'"[^"]*"')
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 _WITH_UNIT = re.compile(r"(.*?)\s*(?:\[([^\]]*)\]|\(([^)]*)\))")
-_OTHER_UNITS = ("deg", "degree", "degrees", "rad", "arcmin", "hz", "mhz", "ghz", "thz")
 _LOOKALIKES = {"\xa0": " ", "\u202f": " ", "\u2212": "-", "\u2013": "-"}
 _SAMPLE = 200
 _LONGEST_HEADER = 10_000
@@ -44,7 +45,10 @@ def read_text_table(path: Path, *, encoding: str | None = None) -> Table:
     start = _first_row(lambda i: _split(lines[filled[i]], delimiter), len(filled), numeric)
     numbers, above = filled[start:], lines[: filled[start]]
     body = [lines[n] for n in numbers]
-    names, units = _header(above, delimiter, len(numeric), quoted=body[0].lstrip()[0] == '"')
+    heading = described_columns(above, path)
+    if heading is None or len(heading[0]) != len(numeric):
+        heading = _header(above, delimiter, len(numeric), quoted=body[0].lstrip()[0] == '"')
+    names, units = heading
     row_names = len(numeric) - len(names)
 
     def locate(row: int) -> str:
@@ -157,9 +161,7 @@ def _first_row(cells_of: Callable[[int], list[str]], count: int, numeric: list[b
     return start
 
 
-def _header(
-    above: list[str], delimiter: str | None, width: int, *, quoted: bool
-) -> tuple[list[str], list[str | None]]:
+def _header(above: list[str], delimiter: str | None, width: int, *, quoted: bool) -> Heading:
     """Names and units from the lines above the data. R gives its `quoted` row names no name."""
     bare = [(_COMMENT.sub("", line, 1) if _COMMENT.match(line) else line) for line in above]
     filled = [n for n, line in enumerate(bare) if not _EMPTY.match(line)]
@@ -190,11 +192,13 @@ def _header_cells(line: str, delimiter: str | None, widths: tuple[int, ...]) -> 
 
 def _mostly_units(cells: list[str]) -> bool:
     filled = [cell for cell in cells if not is_blank(cell)]
-    return 2 * sum(map(_is_unit, filled)) > len(filled)
+    units = [cell for cell in filled if _is_unit(cell)]
+    rest = [cell for cell in filled if not (_is_unit(cell) or is_pure_number(cell))]
+    return len(units) > len(rest) and any(len(unit) > 1 or unit == "K" for unit in units)
 
 
 def _is_unit(text: str) -> bool:
-    return text.lower() in _OTHER_UNITS or stated_unit(text) is not None
+    return is_measure(text) or stated_unit(text) is not None
 
 
 def _name_and_unit(cell: str) -> tuple[str, str | None]:

@@ -126,11 +126,18 @@ def noise_factor(
     source = stated.completed(target)
     if source == target:
         return 1.0
-    if source.partition("_")[2] == target.partition("_")[2]:
-        frequency_ghz, bandpass = 1.0, None  # only the prefixes differ, at any frequency
-    ratio = to_uk_cmb(source, frequency_ghz, bandpass) / to_uk_cmb(target, frequency_ghz, bandpass)
+    ratio = unit_ratio(source, target, frequency_ghz, bandpass)
     log.info(f"{place}: noise from {source} to {target}, the rms times {ratio:.7g}.")
     return ratio ** _POWERS[kind]
+
+
+def unit_ratio(
+    source: str, target: str, frequency_ghz: float | None, bandpass: Bandpass | None
+) -> float:
+    """The factor from one of `UNITS` to another."""
+    if source.partition("_")[2] == target.partition("_")[2]:
+        frequency_ghz, bandpass = 1.0, None  # only the prefixes differ, at any frequency
+    return to_uk_cmb(source, frequency_ghz, bandpass) / to_uk_cmb(target, frequency_ghz, bandpass)
 
 
 def _check_power(noise: MapData, stated: StatedUnit | None, kind: str, place: str) -> None:

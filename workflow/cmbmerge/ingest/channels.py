@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,12 +11,13 @@ from cmbmerge import store
 from cmbmerge.arrays import Mask, Vector
 from cmbmerge.config.channels import ChannelSettings
 from cmbmerge.errors import InputError
+from cmbmerge.files import measures
+from cmbmerge.ingest import bandpasses
 from cmbmerge.ingest.cuts import select
 from cmbmerge.ingest.noise import build_noise
 from cmbmerge.ingest.noise_levels import stated_noise
 from cmbmerge.ingest.offsets import build_offsets
 from cmbmerge.ingest.plausibility import doubts
-from cmbmerge.ingest.pointings import require_degrees
 from cmbmerge.ingest.rows import Rows, read_rows
 from cmbmerge.ingest.sources import blaming, checksums
 from cmbmerge.model import instruments
@@ -35,11 +37,26 @@ def ingest(settings: ChannelSettings) -> DataSet:
             return replace(store.load(settings.file.path), name=settings.name)
         rows = read_rows(settings)
         channel = _channel(rows)
-    warnings = list(doubts(channel, rows))
+        warnings, conventions = (
+            [*rows.assumptions, *doubts(channel, rows)],
+            list(_conventions(rows)),
+        )
+    for convention in conventions:
+        log.info(f"{settings.name}: {convention}")
     for warning in warnings:
         log.warning(f"{settings.name}: {warning}")
     provenance = {"files": digests, **channel.provenance, "warnings": warnings}
+    if conventions:
+        provenance["conventions"] = conventions
     return DataSet(name=settings.name, channels=(replace(channel, provenance=provenance),))
+
+
+def _conventions(rows: Rows) -> Iterator[str]:
+    """A sentence for each convention that the channel's numbers depend on."""
+    if rows.bandpass_file is not None:
+        yield from bandpasses.conventions(rows.bandpass_file, rows.settings, rows.unit)
+    if rows.settings.beam is not None and rows.settings.beam.normalize:
+        yield "The beam is divided by its value at l = 0 (`normalize: true`)."
 
 
 def _channel(rows: Rows) -> Channel:
@@ -98,9 +115,7 @@ def _stretched(rows: Rows, keep: Mask, response: Response) -> Response:
     if beam is None or beam.major_fwhm_arcmin is None or beam.angle_deg is None:
         return response
     with blaming("beam"):
-        if beam.angle_deg.value is None:
-            require_degrees(rows.lookup(beam.angle_deg).unit)
-        angle = rows.numbers(beam.angle_deg, "angle_deg")[keep]
+        angle = rows.numbers(beam.angle_deg, "angle_deg", measures.DEGREES)[keep]
         if np.isnan(angle).any():
             raise InputError("`angle_deg` is blank for some data. Fill it in, or cut them.")
         return instruments.elliptical(

@@ -11,9 +11,9 @@ from cmbmerge.config.fields import MapSource, SpectrumSource
 from cmbmerge.config.foregrounds import FIT, LAWS, Component
 from cmbmerge.errors import InputError
 from cmbmerge.files.atomic import write_text
-from cmbmerge.files.bandpasses import read_frequency_table
+from cmbmerge.files.frequency_tables import read_frequency_table
 from cmbmerge.files.map_writer import write_map
-from cmbmerge.files.spectra import read_spectrum
+from cmbmerge.files.spectra import read_power
 from cmbmerge.files.yaml_files import write_yaml
 from cmbmerge.ingest.sources import blaming, checksums, load_map
 from cmbmerge.model.dataset import SkyMap
@@ -66,7 +66,7 @@ def _load(part: Component) -> Foreground:
 
 def _shape(source: SpectrumSource) -> Vector:
     """A tabulated spectrum, made 1 at the pivot. Below l = 2 it levels off, unless it is given."""
-    table = read_spectrum(source.file.path, kind=source.kind, **source.options)
+    table = read_power(source.file.path, kind=source.kind, **source.options).cl
     if len(table) <= PIVOT or table[PIVOT] <= 0:
         raise InputError(
             f"{source.file.path} must have power at l = {PIVOT}, where `amplitude` is."

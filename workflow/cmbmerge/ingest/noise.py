@@ -1,16 +1,14 @@
 """The noise covariance of the data that a channel keeps, in uK_CMB^2."""
 
-import logging
-
 import numpy as np
 from scipy import fft
 
 from cmbmerge.arrays import Mask, Matrix, Vector
-from cmbmerge.config.fields import SpectrumSource
 from cmbmerge.config.noise import Knee, NoiseSettings
 from cmbmerge.errors import InputError
-from cmbmerge.files.spectra import read_spectrum
+from cmbmerge.files import measures
 from cmbmerge.ingest.noise_levels import StatedNoise
+from cmbmerge.ingest.noise_spectra import tabulated_noise
 from cmbmerge.ingest.rows import Rows
 from cmbmerge.ingest.sources import load_beam
 from cmbmerge.model import harmonics
@@ -18,12 +16,9 @@ from cmbmerge.model.noise import DenseNoise, Noise, SpectralNoise, WhiteNoise, c
 from cmbmerge.model.pixels import Pixels
 from cmbmerge.solvers.planning import require_memory
 
-log = logging.getLogger(__name__)
-
 MAX_TIME_STEPS = 2**23
 _HIGHEST = 20_000
 _TICKS = 4  # to a sampling interval; times are rounded to them
-_PREFIXES = {"K": ("K2", 1e6), "mK": ("mK2", 1e3)}
 
 
 def build_noise(rows: Rows, stated: StatedNoise, keep: Mask, pixels: Pixels) -> Noise:
@@ -42,7 +37,7 @@ def build_noise(rows: Rows, stated: StatedNoise, keep: Mask, pixels: Pixels) -> 
     if settings.knee is not None and settings.knee.time_s is not None:
         if rows.are_visibilities:
             raise InputError("a knee in time does not apply to visibilities. Give a `covariance`.")
-        times = rows.numbers(settings.knee.time_s, "time_s")[keep]
+        times = rows.numbers(settings.knee.time_s, "time_s", measures.SECONDS)[keep]
         return DenseNoise(_drifting(np.sqrt(variance), times, settings.knee))
     if not rows.response.is_map:
         raise InputError(
@@ -71,10 +66,12 @@ def _spectral(rows: Rows, settings: NoiseSettings, pixels: Pixels, sigma: Vector
         power = (settings.knee.ell / np.maximum(np.arange(limit + 1), 1)) ** settings.knee.alpha
         return _with_excess(pixels, sigma, 1.0, power, negligible=1e-4)
     if settings.spectrum is not None:
-        power = _tabulated(rows, settings.spectrum, limit) / pixels.area
-        if settings.level is not None:
-            power /= power.min()
-        return _above_floor(pixels, sigma, power, settings.white_share)
+        power, start = tabulated_noise(rows, settings.spectrum, limit)
+        power /= pixels.area if settings.level is None else power.min()
+        stated = np.concatenate([np.full(start, power[start]), power[start:]])
+        # What is only assumed at low l must not raise the white floor, which acts at every l.
+        share = settings.white_share * harmonics.variance(stated) / harmonics.variance(power)
+        return _above_floor(pixels, sigma, power, share)
     assert settings.smoothed is not False
     if settings.smoothed is True and rows.settings.beam and rows.settings.beam.major_fwhm_arcmin:
         raise InputError(
@@ -101,29 +98,6 @@ def _with_excess(
         return WhiteNoise(white * sigma**2)
     spectrum = pixels.area * excess[: harmonics.last_above(excess, negligible) + 1]
     return SpectralNoise(pixels=pixels, depth=sigma, spectrum=spectrum, white=white)
-
-
-def _tabulated(rows: Rows, source: SpectrumSource, limit: int) -> Vector:
-    """N_l in the channel's unit squared times steradians, from l = 0 to at most `limit`."""
-    unit, to_uk = _PREFIXES.get(rows.unit.partition("_")[0], ("uK2", 1.0))
-    path = source.file.path
-    table = read_spectrum(path, kind=source.kind, default_unit=unit, **source.options) / to_uk**2
-    table = table[: limit + 1]
-    table[:2] = np.where(table[:2] > 0, table[:2], table[2])
-    if table.min() <= 0:
-        raise InputError(
-            f"{path} gives no noise at l = {np.argmax(table <= 0)}. Give N_l > 0 for every l; "
-            "scales that were filtered out belong in `transfer`."
-        )
-    if len(table) < 0.85 * limit:  # 3 nside is enough
-        message = f"{path} ends at l = {len(table) - 1}, but the pixels hold l up to {limit}"
-        if (
-            np.ptp(table[int(0.8 * len(table)) :]) > 0.1 * table.min()
-            or table[-1] > 1.1 * table.min()
-        ):
-            raise InputError(f"{message}, and it has not levelled off there. Extend it.")
-        log.warning(f"{message}. Taking the noise to be white from there on.")
-    return table
 
 
 def _drifting(sigma: Vector, times: Vector, knee: Knee) -> Matrix:

@@ -4,15 +4,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cmbmerge.arrays import Vector
+from cmbmerge.ingest.bandpasses import nominal_doubts
 from cmbmerge.ingest.rows import Rows
 from cmbmerge.model import harmonics
 from cmbmerge.model.beams import FWHM_PER_SIGMA
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.response import Response, signal_covariance
 from cmbmerge.model.spectra import lcdm_spectrum
+from cmbmerge.model.typical_sky import slip_of_unit, typical_foregrounds
 
 _SAMPLE = 100_000
-_QUIET_GHZ = (20, 300)  # outside, foregrounds alone may be far brighter than the CMB
+_LMAX = 3000  # the sky above adds little to an rms
 
 
 def doubts(channel: Channel, rows: Rows) -> Iterator[str]:
@@ -26,6 +29,8 @@ def doubts(channel: Channel, rows: Rows) -> Iterator[str]:
             f"{np.mean(data == 0):.0%} of the data are exactly 0. If those are unobserved, cut "
             "them with a `mask`, or with noise as `hits` or `ivar`."
         )
+    if rows.bandpass_file is not None:
+        yield from nominal_doubts(rows.bandpass_file, channel.frequency_ghz, rows.unit)
     stated, given = rows.data.fwhm_arcmin, rows.response.beam.width_arcmin
     if stated and abs(given / stated - 1) > 0.1:
         is_sigma = abs(given * FWHM_PER_SIGMA / stated - 1) < 0.05
@@ -37,14 +42,17 @@ def doubts(channel: Channel, rows: Rows) -> Iterator[str]:
 
 def _rms_doubts(channel: Channel, rows: Rows, stride: int) -> Iterator[str]:
     low, high = np.percentile(channel.data[::stride], [16, 84])
-    rms, cmb = (high - low) / 2, _cmb_rms(channel.response)
-    frequency = channel.frequency_ghz or 100
-    bright = rms > 200 * cmb and _QUIET_GHZ[0] <= frequency <= _QUIET_GHZ[1]
-    if cmb and rms and (rms < cmb / 50 or bright):
-        slip = 3 * round(np.log10(rms / cmb) / 3)
+    rms, cmb = (high - low) / 2, _sky_rms(channel.response, lcdm_spectrum()[: _LMAX + 1])
+    foregrounds = _sky_rms(channel.response, typical_foregrounds(channel, _LMAX, quantile=0.5))
+    if cmb and rms and (slip := slip_of_unit(rms, cmb, foregrounds)):
+        expected = f"the CMB alone gives {cmb:.3g}"
+        if foregrounds > cmb:
+            typical = np.hypot(cmb, foregrounds)
+            expected = f"the sky at {channel.frequency_ghz:g} GHz typically gives {typical:.2g}"
+        unless = ", unless foregrounds were removed" * bool(slip < 0 and rms > cmb / 3)
         yield (
-            f"the data have an rms of {rms:.3g} uK_CMB, where the CMB alone gives {cmb:.3g}. "
-            f"That looks like a unit mistake, by a factor near 1e{slip}: check `unit: {rows.unit}`."
+            f"the data have an rms of {rms:.3g} uK_CMB, where {expected}. That looks like a unit "
+            f"mistake, by a factor near 1e{slip}{unless}: check `unit: {rows.unit}`."
         )
     noise = np.sqrt(np.median(channel.noise.diagonal()[::stride]))
     if rms and channel.fitted_with is None and noise > 10 * rms:
@@ -54,9 +62,8 @@ def _rms_doubts(channel: Channel, rows: Rows, stride: int) -> Iterator[str]:
         )
 
 
-def _cmb_rms(response: Response) -> float:
-    """The CMB's rms in a typical datum; 0 if it would take long to find."""
-    cl = lcdm_spectrum()[:3001]
+def _sky_rms(response: Response, cl: Vector) -> float:
+    """The rms of such a sky in a typical datum; 0 if it would take long to find."""
     if response.matrix is None:
         return float(np.sqrt(harmonics.variance(cl * response.window(len(cl) - 1) ** 2)))
     few = response.take(np.unique(np.linspace(0, response.size - 1, 3).astype(int)))

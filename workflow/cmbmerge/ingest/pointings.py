@@ -1,5 +1,7 @@
 """The response of a table of pointings."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from cmbmerge.arrays import Matrix, Vector
@@ -7,7 +9,8 @@ from cmbmerge.config.beams import ResponseSettings
 from cmbmerge.config.channels import ChannelSettings
 from cmbmerge.config.fields import Values
 from cmbmerge.errors import InputError
-from cmbmerge.files.columns import Column, Table, name_key
+from cmbmerge.files import measures
+from cmbmerge.files.columns import Column, Table
 from cmbmerge.files.sky_cards import Overrides
 from cmbmerge.files.table_maps import directions, position_columns, table_frame
 from cmbmerge.files.tables import read_table
@@ -30,7 +33,8 @@ def pointing_response(table: Table, settings: ChannelSettings, beam: Beam) -> Re
     if response.kind == "single":
         return instruments.single(centres, beam=beam, frame=frame)
     if columns.u is not None and columns.v is not None:
-        uv = np.column_stack([table.finite(columns.u), table.finite(columns.v)])
+        u = _measured(table, columns.u, measures.BASELINE_WAVELENGTHS, "u")
+        uv = np.column_stack([u, _measured(table, columns.v, measures.BASELINE_WAVELENGTHS, "v")])
         return instruments.visibilities(
             centres, uv, primary_fwhm_arcmin=beam.fwhm_arcmin, frame=frame
         )
@@ -61,14 +65,13 @@ def _angles(table: Table, source: Values) -> Vector | float:
         return source.value
     if source.file is not None or source.column is None:
         raise InputError("a response's `angle_deg` is a number, or a {column: ...} of its table.")
-    require_degrees(table.units[table.position(source.column)])
-    return table.finite(source.column)
+    return _measured(table, source.column, measures.DEGREES, "angle_deg")
 
 
-def require_degrees(unit: str | None) -> None:
-    """Refuse a column of angles that states another unit."""
-    if unit and not name_key(unit).startswith("deg"):
-        raise InputError(f"the column of `angle_deg` is in {unit}. Give it in degrees.")
+def _measured(table: Table, column: Column, sizes: Mapping[str, float], key: str) -> Vector:
+    position = table.position(column)
+    size = measures.unit_size(table.title(position), table.units[position], sizes, key)
+    return table.finite(position) * size
 
 
 def _weighted(pointings: Table, data: Table, beam: Beam, frame: Frame) -> Response:

@@ -1,6 +1,7 @@
 """A channel's data as its file holds them, before any cut or conversion."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +10,8 @@ from cmbmerge.arrays import Index, Matrix, Vector
 from cmbmerge.config.channels import ChannelSettings
 from cmbmerge.config.fields import ColumnSource, Values
 from cmbmerge.errors import InputError
-from cmbmerge.files import units
+from cmbmerge.files import measures, units
+from cmbmerge.files.bandpasses import BandpassFile
 from cmbmerge.files.columns import Column, Table
 from cmbmerge.files.kinds import file_kind
 from cmbmerge.files.map_data import Layer, MapData, blanked
@@ -19,8 +21,9 @@ from cmbmerge.files.npz_channel import ResponseData, read_npz_channel
 from cmbmerge.files.numpy_files import npz_shapes, read_npz, real
 from cmbmerge.files.table_maps import column_unit, position_columns
 from cmbmerge.files.tables import read_table
+from cmbmerge.ingest.bandpasses import load_bandpass
 from cmbmerge.ingest.pointings import pointing_response
-from cmbmerge.ingest.sources import load_bandpass, load_beam, load_map
+from cmbmerge.ingest.sources import load_beam, load_map
 from cmbmerge.model.beams import Beam
 from cmbmerge.model.pixels import HealpixPixels, Pixels
 from cmbmerge.model.response import Response
@@ -33,13 +36,15 @@ class Rows:
     """Every datum in a file, with NaN where it is unobserved, and its response to a round beam.
 
     `data.order` is the file's row of each datum. A table of n visibilities has 2n data, each row
-    coming twice. `own_noise` is that of an .npz channel.
+    coming twice. `own_noise` is that of an .npz channel. `assumptions` gathers, in
+    sentences, what the steps of ingestion have had to assume.
     """
 
     settings: ChannelSettings
     data: MapData
     response: Response
     own_noise: Matrix | None = None
+    assumptions: list[str] = field(default_factory=list)
 
     @property
     def size(self) -> int:
@@ -50,8 +55,12 @@ class Rows:
         return self.settings.columns is not None and self.settings.columns.imaginary is not None
 
     @cached_property
+    def bandpass_file(self) -> BandpassFile | None:
+        return load_bandpass(self.settings)
+
+    @property
     def bandpass(self) -> Bandpass | None:
-        return load_bandpass(self.settings.bandpass)
+        return self.bandpass_file.bandpass if self.bandpass_file else None
 
     @cached_property
     def unit(self) -> str:
@@ -102,11 +111,12 @@ class Rows:
         """Whether what `lookup` gave has a value for each datum, rather than being another map."""
         return data.pixels is self.response.pixels
 
-    def numbers(self, source: Values, key: str) -> Vector:
-        """One number for each datum; it may be a read-only view."""
+    def numbers(self, source: Values, key: str, sizes: Mapping[str, float]) -> Vector:
+        """One number for each datum, converted by `sizes`; it may be a read-only view."""
         if source.value is not None:
             return np.broadcast_to(source.value, self.size)
-        return self.aligned(self.lookup(source), key)
+        data = self.lookup(source)
+        return self.aligned(data, key) * measures.unit_size(data.name, data.unit, sizes, key)
 
     def aligned(self, data: MapData, key: str) -> Vector:
         """Values that belong to single data, and so cannot be taken from other pixels."""

@@ -7,11 +7,10 @@ import numpy as np
 
 from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.config.beams import RoundBeam
-from cmbmerge.config.fields import ColumnSource, File, MapSource, Source
+from cmbmerge.config.fields import ColumnSource, File, MapSource
 from cmbmerge.config.noise import MatrixSource
 from cmbmerge.config.section import Section
 from cmbmerge.errors import InputError
-from cmbmerge.files.bandpasses import read_bandpass
 from cmbmerge.files.beams import read_beam
 from cmbmerge.files.map_data import MapData
 from cmbmerge.files.maps import read_map
@@ -19,7 +18,6 @@ from cmbmerge.files.matrices import read_array, read_covariance
 from cmbmerge.files.sources import checksum
 from cmbmerge.model.beams import Beam
 from cmbmerge.model.pixels import Pixels
-from cmbmerge.model.units import Bandpass
 
 
 @contextmanager
@@ -47,11 +45,7 @@ def checksums(section: Section) -> dict[str, str]:
 def load_beam(beam: RoundBeam) -> Beam:
     if beam.file is None:
         return Beam(fwhm_arcmin=beam.fwhm_arcmin or 0.0)
-    return read_beam(beam.file.path, **beam.options)
-
-
-def load_bandpass(source: Source | None) -> Bandpass | None:
-    return None if source is None else read_bandpass(source.file.path, **source.options)
+    return read_beam(beam.file.path, **beam.options, normalize=beam.normalize)
 
 
 def load_map(

@@ -13,7 +13,7 @@ from cmbmerge.errors import InputError
 from cmbmerge.model.beams import same_table
 from cmbmerge.model.frames import rotate
 from cmbmerge.model.pixels import HealpixPixels, Pixels
-from cmbmerge.model.units import KELVIN_PER_GHZ, Bandpass, cmb_per_rj
+from cmbmerge.model.units import KELVIN_PER_GHZ, Bandpass, check_frequency, cmb_per_rj
 
 PIVOT = 10
 """The multipole at which a component's `amplitude` is stated."""
@@ -147,13 +147,17 @@ class Foreground:
         return float(self._responses([channel])[0])
 
     def _responses(self, channels: Sequence[Tuned]) -> Vector:
+        check_frequency(self.reference_ghz)
+        for channel in channels:
+            if channel.frequency_ghz is not None:
+                check_frequency(channel.frequency_ghz, channel.bandpass)
         stated = (self.reference_ghz if c.bandpass else _frequency(c) for c in channels)
         nu = np.array([self.reference_ghz, *stated])
         brightness = self.emission.brightness(nu)
         seen = (brightness * cmb_per_rj(nu))[1:]
         for c, bandpass in enumerate(channel.bandpass for channel in channels):
             if bandpass is not None:
-                seen[c] = bandpass.in_cmb_units(self.emission.brightness(bandpass.frequency_ghz))
+                seen[c] = bandpass.in_cmb_units(self.emission.brightness)
         return seen / brightness[0]
 
     def between(self, channels: Sequence[Tuned]) -> Matrix:

@@ -11,11 +11,12 @@ from cmbmerge.arrays import Alm, Vector
 from cmbmerge.config.channels import ChannelSettings
 from cmbmerge.config.run import Config
 from cmbmerge.files.map_writer import write_map
+from cmbmerge.ingest.bandpasses import load_bandpass
 from cmbmerge.ingest.cuts import in_disc
 from cmbmerge.ingest.foregrounds import load_foregrounds
 from cmbmerge.ingest.rows import with_stated_window
 from cmbmerge.ingest.settings import load_spectrum
-from cmbmerge.ingest.sources import blaming, load_bandpass, load_beam
+from cmbmerge.ingest.sources import blaming, load_beam
 from cmbmerge.model import harmonics
 from cmbmerge.model.beams import Beam
 from cmbmerge.model.dataset import SkyMap
@@ -40,7 +41,8 @@ def simulate_channel(channel: ChannelSettings, config: Config, path: str | Path)
     with blaming(channel.place):
         stated = _response(channel)
         beam = stated.beam if truth.fwhm_arcmin is None else Beam(fwhm_arcmin=truth.fwhm_arcmin)
-        tuning = _Tuning(channel.frequency_ghz, load_bandpass(channel.bandpass))
+        file = load_bandpass(channel)
+        tuning = _Tuning(channel.frequency_ghz, file.bandpass if file else None)
         alm = _sky(config).seen_by(tuning, _lmax(stated, beam))
     rng = np.random.default_rng([config.simulation.seed, 0, zlib.crc32(channel.name.encode())])
     sigma = truth.sigma * _depth(stated, truth.depth_ratio, rng)
