@@ -145,11 +145,11 @@ def test_a_sparse_spectrum_is_interpolated_only_if_it_resolves_the_peaks(text):
     cl = lcdm_spectrum()
     ell = [2]
     while ell[-1] < 8000:  # the longest steps that are allowed
-        ell.append(ell[-1] + max(1, min(ell[-1] // 5, 25 if ell[-1] < 4000 else 1000)))
+        ell.append(ell[-1] + max(1, min(ell[-1] // 20, 20 if ell[-1] < 4000 else 1000)))
     for rows, tolerance in ((np.array(ell), 1e-2), (np.r_[2:5001, 5100:10001:100], 1e-3)):
         dl = cl[rows] * rows * (rows + 1) / (2 * np.pi)
         found = read_spectrum(text(rows, dl), kind="dl")
         np.testing.assert_allclose(found, cl[: rows[-1] + 1], rtol=tolerance)
-    for rows, message in ((np.r_[2:200, 300:2000:100], "at most 25"), (np.r_[40:99], "at l = 40")):
+    for rows, message in ((np.r_[2:500, 600:2000:100], "at most 20"), (np.r_[40:99], "at l = 40")):
         with pytest.raises(InputError, match=message):
             read_spectrum(text(rows, cl[rows]), kind="cl")

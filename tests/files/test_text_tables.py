@@ -147,3 +147,17 @@ def test_a_folder_or_a_missing_file(tmp_path):
     (tmp_path / "Sky_map.txt").touch()
     with pytest.raises(InputError, match=r"but 'Sky_map\.txt' does"):
         read_table(tmp_path / "sky_map.txt")
+
+
+def test_a_name_may_end_in_its_unit(tmp_path):
+    stated = {
+        "T_mK": "mK",
+        "sigma_uK_CMB": "uK_CMB",
+        "lon_rad": "rad",
+        "depth_uK_arcmin": "uK_arcmin",
+        "sigma_K": None,
+        "T_90_GHz": None,
+    }
+    (tmp_path / "a.txt").write_text(" ".join(stated) + "\n" + "1.5 " * len(stated))
+    table = read_table(tmp_path / "a.txt")
+    assert dict(zip(table.names, table.units, strict=True)) == stated

@@ -110,8 +110,8 @@ def unit_slip(a: Channel, b: Channel, cl: Vector, calibration: Calibration) -> S
         return None
     first, second = amplitudes(a, cl), amplitudes(b, cl)
     natural = np.log10(np.hypot(1, first.foregrounds) / np.hypot(1, second.foregrounds))
-    if abs(np.log10(r) - natural) < abs(power) / 2:  # foregrounds at two frequencies explain it
-        return None
+    if a.frequency_ghz != b.frequency_ghz and abs(np.log10(r) - natural) < abs(power) / 2:
+        return None  # foregrounds explain it
     suspect = a if first.oddness >= second.oddness else b
     size = "large" if (power > 0) == (suspect is a) else "small"
     return Slip(

@@ -63,7 +63,7 @@ SECONDS = _spelt(
 BASELINE_WAVELENGTHS = _spelt(
     {"wavelengths wavelength lambda": 1.0, "klambda": 1e3, "mlambda": 1e6}
 )
-_KNOWN = {*GHZ, *WAVELENGTH_CM, *DEGREES, *SECONDS, *BASELINE_WAVELENGTHS, "db", "%"}
+_KNOWN = {*GHZ, *WAVELENGTH_CM, *DEGREES, *SECONDS, "klambda", "mlambda", "db", "%"}
 _PURE_NUMBER = {"", "na", "none", "unknown", "1", "dimensionless", "unitless", "au", "arb"}
 
 

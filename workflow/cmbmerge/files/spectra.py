@@ -29,7 +29,7 @@ _TO_UK2 = {"uK2": 1.0, "mK2": 1e6, "K2": 1e12, "dimensionless": (T_CMB * 1e6) **
 _KINDS = "cl for C_l, or dl for l(l+1)C_l/2pi as CAMB, CLASS and Planck write"
 _IMPLAUSIBLE = 1e3  # in power; the nearest mistake of unit is 1e6
 _LIKE_CMB = 0.7  # in ln C_l: a factor of two
-_PEAK_STEP = 25  # in l: twelve rows to an acoustic peak
+_PEAK_STEP = 20  # in l: fifteen rows to an acoustic peak
 _LAST_PEAK = 4000  # above this l, lensing and damping have left a smooth tail
 _SOLID_ANGLE = re.compile(r"(?<=[2\u00b2)}\w])[\s*.\u00b7-]*(?<!/)(?:sr|arcmin\W*[2\u00b2]\W*)$")
 
@@ -45,7 +45,7 @@ class Power:
 
 def _resolves_peaks(ell: Index) -> Vector:
     """The longest step from each l over which the CMB's spectrum is interpolated to 1%."""
-    return np.minimum(ell / 5, np.where(ell < _LAST_PEAK, _PEAK_STEP, np.inf))
+    return np.minimum(ell / 20, np.where(ell < _LAST_PEAK, _PEAK_STEP, np.inf))
 
 
 def octave(ell: Index) -> Vector:

@@ -1,5 +1,6 @@
 """A table from a file of any format."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -38,7 +39,7 @@ def read_table(
 
 def _is_unit_in_a_name(text: str) -> bool:
     """An angle, or a temperature other than a bare K, which is also one of WMAP's bands."""
-    if stated := stated_unit(text):
+    if stated := stated_unit(re.sub(r"(?i)[\W_]*arcmin$", "", text)):  # a depth's unit is whole
         return stated.base != "K" or stated.power != 1
     return measures.unit_key(text) in measures.DEGREES
 

@@ -1,6 +1,6 @@
 """Maps, in tables and in flat images, and the keys of a channel that a header can fill in."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Generator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -46,6 +46,7 @@ def table_map(table: Table, where: Mapping[str, int], header: Header | None) -> 
         keys = [f"columns: {{{listed}, value: {named}}}"]
     if numbered:
         keys.append(f"ordering: {ordering or f'{FILL}  # ring or nested'}")
+    names = table.names
     if "pixel" in where and "NSIDE" not in table.cards:
         keys.append(f"nside: {FILL}")
     else:
@@ -60,11 +61,12 @@ def table_map(table: Table, where: Mapping[str, int], header: Header | None) -> 
         if _is_mask(data.values):
             yield from _mask(table.path, column=data.name if table.width > 1 else None)
             return
+        names = yield from _usable_columns(data)
         if not numbered and (nside := _nside_of(table, where)):
             keys.append(f"nside: {nside}  # every row lies on a pixel centre of this grid")
     unit = None if value is None else table_maps.column_unit(table, value, value)
     keys += [unit_key(unit), f"frame: {frame}" if frame else FRAME_KEY]
-    yield from channel(table.path, keys + _instrument(table.path, header, table.names))
+    yield from channel(table.path, keys + _instrument(table.path, header, names))
 
 
 def _nside_of(table: Table, where: Mapping[str, int]) -> int | None:
@@ -86,11 +88,12 @@ def flat_map(file: FitsFile, number: int) -> Lines:
     if planes == 1 and _is_mask(data.values):
         yield from _mask(file.path, hdu=number)
         return
+    names = yield from _usable_columns(data)
     keys = [f"hdu: {number}"]
     if planes > 1:
         keys.append(f"column: {FILL}  # the plane, from 0 to {planes - 1}; of I, Q and U it is 0")
     keys += [unit_key(data.unit), f"frame: {axes_frame(cards)}"]
-    yield from channel(file.path, keys + _instrument(file.path, (file, number), data.names))
+    yield from channel(file.path, keys + _instrument(file.path, (file, number), names))
 
 
 def where_it_lies(pixels: Pixels) -> str:
@@ -117,6 +120,19 @@ def _contents(data: MapData) -> Lines:
     yield statistics(data.values)
     if (zeros := np.mean(data.values == 0)) > 0.01 and not _is_mask(data.values):
         yield f"# {zeros:.0%} are exactly 0. If those are unobserved, cut them with a mask."
+
+
+def _usable_columns(data: MapData) -> Generator[str, None, tuple[str, ...]]:
+    """The names of the columns, without any sigma or variance that ingestion would refuse."""
+    levels, usable = (*_NOISE_COLUMNS["sigma"], *_NOISE_COLUMNS["variance"]), []
+    measured = np.isfinite(data.values) & (data.values != 0)
+    for name in data.names:
+        level = name_key(name) in levels
+        if level and (count := np.count_nonzero(measured & (data.column(name).values <= 0))):
+            yield f"# Column {name} is not positive for {count:,} data. Mask them to use it."
+        else:
+            usable.append(name)
+    return tuple(usable)
 
 
 def _is_mask(values: Vector) -> bool:

@@ -7,7 +7,7 @@ from cmbmerge.model.channel import Channel
 from cmbmerge.model.foregrounds import Emission, Foreground, Profile
 
 # The amplitudes hold at the Galactic poles. They give the rms of WMAP's K band and of PySM's
-# dust to a factor of a few, from the poles to the plane.
+# dust to a factor of 3 on large areas, and of about 30 in a small field on a bright cloud.
 _GALAXY = (
     Foreground(
         name="synchrotron and free-free",
@@ -24,7 +24,7 @@ _GALAXY = (
         slope=-2.6,
     ),
 )
-_DISC = Profile(latitude_power=1.5, min_latitude_deg=3)
+_DISC = Profile(latitude_power=1.5, min_latitude_deg=1.5)
 
 _SLIP = 50.0  # real fields stray less than this from the typical sky, and a slip is 1000
 _NOISY = 200.0  # times the CMB: what the noise of a single sample can reach
