@@ -112,6 +112,7 @@ def test_curves_are_known_by_their_shape_even_if_as_long_as_a_map(tmp_path):
     for key, columns, header, more in [
         ("bandpass", (ghz, np.exp(-(((ghz - 95) / 10) ** 2))), "", {}),
         ("bandpass", ([80, 120], [1, 1]), "", {}),
+        ("bandpass", ([80, 120], [1, 1]), "Our bandpass", {}),
         ("beam", (ell, bl), "", {}),
         ("beam", (ell, 1e-7 * bl), "", {"normalize": True}),
         ("transfer", (ell, 1 - bl), "", {"column": 1}),

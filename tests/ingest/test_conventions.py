@@ -129,7 +129,7 @@ def test_times_angles_and_baselines_keep_their_units(desk, rng):
     pairs = {"response": "interferometer", "columns": {"imaginary": 3, "u": 4, "v": 3}}
     for keys, plain, spelt in [
         ({"response": "single", "noise": knee}, time, {"t[ms]": time * 1e3, "t_min": time / 60}),
-        ({"response": chop}, angle, {"psi(rad)": np.radians(angle), "psi_arcmin": angle * 60}),
+        ({"response": chop}, angle, {"psi(rad)": np.radians(angle), "psi[']": angle * 60}),
         ({"response": "single", "beam": oval}, angle, {"psi_rad": np.radians(angle)}),
         (pairs, other, {"u[klambda]": other / 1e3}),
     ]:

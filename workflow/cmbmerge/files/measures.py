@@ -64,11 +64,13 @@ BASELINE_WAVELENGTHS = _spelt(
     {"wavelengths wavelength lambda": 1.0, "klambda": 1e3, "mlambda": 1e6}
 )
 _KNOWN = {*GHZ, *WAVELENGTH_CM, *DEGREES, *SECONDS, "klambda", "mlambda", "db", "%"}
+_MARKS = {"'": "arcmin", "\u2032": "arcmin", "''": "arcsec", '"': "arcsec", "\u2033": "arcsec"}
 _PURE_NUMBER = {"", "na", "none", "unknown", "1", "dimensionless", "unitless", "au", "arb"}
 
 
 def unit_key(text: str | None) -> str:
     """A unit without its case, spaces and punctuation: "cm^-1" is cm1, and "/cm" is 1cm."""
+    text = _MARKS.get(text or "", text)
     plain = unicodedata.normalize("NFKC", text or "").casefold().replace("\u03bc", "u")
     plain = re.sub(r"^\s*/", "1", plain.replace("percent", "%").replace("\u00b0", "deg"))
     return re.sub(r"[^a-z0-9%]", "", plain)
@@ -118,11 +120,12 @@ def unit_size(name: str, unit: str | None, sizes: Mapping[str, float], key: str)
     if unit is None:
         return 1.0
     own = next(word for word, size in sizes.items() if size == 1)
-    if unit_key(unit) not in sizes:
+    word = unit_key(unit.partition(" (")[0])  # as in "deg (IAU)"
+    if word not in sizes:
         raise InputError(f"the column {name} of `{key}` is in {unit}. Give it in {own}.")
-    if sizes[unit_key(unit)] != 1:
+    if sizes[word] != 1:
         log.info(f"Column {name} of `{key}`: from {unit} to {own}.")
-    return sizes[unit_key(unit)]
+    return sizes[word]
 
 
 def stated_in(remark: str, is_unit: Callable[[str], bool], *, of: str = "") -> str | None:

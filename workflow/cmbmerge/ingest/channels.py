@@ -37,10 +37,8 @@ def ingest(settings: ChannelSettings) -> DataSet:
             return replace(store.load(settings.file.path), name=settings.name)
         rows = read_rows(settings)
         channel = _channel(rows)
-        warnings, conventions = (
-            [*rows.assumptions, *doubts(channel, rows)],
-            list(_conventions(rows)),
-        )
+        warnings = [*rows.assumptions, *doubts(channel, rows)]
+    conventions = list(_conventions(rows))
     for convention in conventions:
         log.info(f"{settings.name}: {convention}")
     for warning in warnings:

@@ -22,7 +22,8 @@ def is_function_of_frequency(table: Table) -> bool:
     """Whether a column is named as a frequency, or else the numbers have a bandpass's shape."""
     if frequency_tables.frequency_column(table) is not None or bandpasses.recognize(table):
         return True
-    if 2 <= table.width <= 4 and not any(table.names):
+    named = table.find(frequency_tables.TRANSMISSION) is not None
+    if 2 <= table.width <= 4 and (named or not any(table.names)):
         with suppress(InputError):
             steps, curve = np.diff(table.finite(0)), bandpasses.transmission_curve(table)
             ordered = np.all(steps > 0) or np.all(steps < 0)
