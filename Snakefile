@@ -6,11 +6,13 @@ from pathlib import Path
 # A checkout runs without being installed.
 sys.path.append(str(Path(workflow.snakefile).parent / "workflow"))
 
-from cmbmerge.jobs import resources, session, stale
+from cmbmerge.jobs import dates, places, resources, session, stale
 from cmbmerge.jobs.paths import CMB
 from cmbmerge.jobs.plan import any_of
 
+places.stop_on(places.working_folder_faults())
 plan = session.prepare(workflow, config, ancient)
+dates.overlook_input_dates(workflow)
 paths = plan.paths
 CONDA = "../../envs/environment.yaml"
 
@@ -37,6 +39,7 @@ rule all:
 
 
 onstart:
+    places.stop_on(places.output_faults(plan))
     session.start(workflow, plan)
 
 

@@ -23,6 +23,7 @@ from unittest import mock
 import yaml
 
 from cmbmerge.cli import snakemake_command
+from cmbmerge.jobs.launch import launch
 
 ROOT = Path(__file__).resolve().parents[2]
 
@@ -89,11 +90,11 @@ def _list_hashed_files():
 
 
 def _snakemake(arguments, plain=False, mishaps=None):
-    from snakemake.cli import main
+    from snakemake import cli
 
     sys.argv = ["snakemake", *(arguments if plain else snakemake_command(arguments)[3:])]
     _execute_scripts_here(mishaps or {})
-    main(sys.argv[1:])
+    sys.exit(cli.main(sys.argv[1:]) if plain else launch(cli, sys.argv[1:]))
 
 
 def _child(folder, arguments, figures, plain, killed_in_write, mishaps):

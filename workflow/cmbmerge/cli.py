@@ -4,13 +4,15 @@ import argparse
 import logging
 import os
 import shutil
+import signal
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 
 from cmbmerge import __version__
 from cmbmerge.errors import CmbmergeError, InputError
-from cmbmerge.jobs.installation import DEFAULT_CONFIG, EXAMPLES, FILES_KEY, SNAKEFILE
+from cmbmerge.files.folders import obstacle
+from cmbmerge.jobs.installation import DEFAULT_CONFIG, EXAMPLES, LAUNCHER, SNAKEFILE
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -26,6 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (CmbmergeError, OSError) as error:
         print(error, file=sys.stderr)
         return 1
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT
     return 0
 
 
@@ -43,8 +47,16 @@ def _parser() -> argparse.ArgumentParser:
     check = commands.add_parser(
         "check", help="validate a configuration, and print what it would do"
     )
-    check.add_argument("configfile", type=Path)
-    check.add_argument("--config", nargs="+", default=[], metavar="KEY=VALUE", help="as in `run`")
+    check.add_argument("configfile", nargs="+", help="each file is laid over the one before")
+    check.add_argument(
+        "--config", nargs="+", action="extend", default=[], metavar="KEY=VALUE", help="as in `run`"
+    )
+    check.add_argument(
+        "--mem-mb",
+        type=_megabytes,
+        metavar="MB",
+        help="the memory that a job may take, if not 90%% of this machine's",
+    )
     check.set_defaults(action=_check)
     inspect = commands.add_parser("inspect", help="say what a data file holds, and how to list it")
     inspect.add_argument("file", type=Path)
@@ -57,30 +69,35 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _megabytes(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"give a whole number of megabytes, not {text!r}")
+    return int(text)
+
+
 def snakemake_command(arguments: Sequence[str]) -> list[str]:
-    """Snakemake on this workflow, resuming a killed run, and leaving the YAML files to us."""
+    """Snakemake on this workflow, resuming a killed run. Its arguments start at the fourth word.
+
+    Where `--config` or `--configfile` is given twice, Snakemake alone would drop the first.
+    """
     parser = argparse.ArgumentParser(prog="cmbmerge run", add_help=False, allow_abbrev=False)
-    parser.add_argument("--configfile", "--configfiles", nargs="+", action="extend", type=Path)
-    parser.add_argument("--config", "-C", nargs="*", action="extend", default=[])
+    parser.add_argument("--configfile", "--configfiles", nargs="+", action="extend")
+    parser.add_argument("--config", "-C", nargs="*", action="extend")
     ours, rest = parser.parse_known_args(arguments)
-    values = ours.config
-    if ours.configfile:
-        # As URIs, no name needs quoting on its way through the shell of a cluster job.
-        files = ",".join(path.absolute().as_uri() for path in ours.configfile)
-        values = [*values, f"{FILES_KEY}={files}"]
-    options = [*(["--config", *values] if values else []), "--snakefile", SNAKEFILE]
+    given = {key: values for key, values in vars(ours).items() if values is not None}
+    options = [word for key, values in given.items() for word in (f"--{key}", *values)]
+    options += ["--snakefile", SNAKEFILE]
     if not {"--ignore-incomplete", "--ii"} & set(rest):
         options.append("--rerun-incomplete")
-    return [sys.executable, "-m", "snakemake", *options, *rest]
+    return [sys.executable, "-P", LAUNCHER, *options, *rest]
 
 
 def _check(options: argparse.Namespace) -> str:
-    from cmbmerge.checking import check  # each command imports only what it needs
-    from cmbmerge.jobs.configuration import make_plan, parse_overrides, read_layers
+    from cmbmerge.checking import describe_run  # each command imports only what it needs
+    from cmbmerge.jobs.configuration import make_plan, parse_overrides
 
-    layers = [options.configfile], parse_overrides(options.config)
-    make_plan(*layers)
-    return check(options.configfile, read_layers(*layers))
+    plan = make_plan(options.configfile, parse_overrides(options.config))
+    return describe_run(plan, mem_mb=options.mem_mb)
 
 
 def _inspect(options: argparse.Namespace) -> str:
@@ -96,6 +113,8 @@ def _init(options: argparse.Namespace) -> str:
     new = [path for path in copies if not path.exists()]
     if not new:
         raise InputError(f"{DEFAULT_CONFIG} exists, and is left as it is. Move it to start again.")
+    if cause := next(filter(None, (obstacle(path.parent) for path in new)), None):
+        raise InputError(f"Nothing was written, since {cause}. Mend that, or use another folder.")
     for path in new:
         path.parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(copies[path], path)

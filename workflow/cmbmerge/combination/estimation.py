@@ -13,6 +13,7 @@ from cmbmerge.combination import simulated_errors
 from cmbmerge.combination.averaging import average, copy
 from cmbmerge.combination.cautions import cautions
 from cmbmerge.combination.correction import Correction
+from cmbmerge.combination.first_guess import shares
 from cmbmerge.combination.gauge import constrained_part, with_sigma
 from cmbmerge.combination.least_squares import least_squares
 from cmbmerge.combination.local_errors import local_variance
@@ -64,21 +65,31 @@ def estimate(dataset: DataSet, settings: Settings) -> DataSet:
     return replace(dataset, map=sky, wiener=None) if sky.sigma is None else _complete(problem, sky)
 
 
+def require_solvable(problem: Problem) -> None:
+    """Make every refusal that takes no solve. `cmbmerge check` stops here."""
+    problem.require_memory()
+    _ = problem.edges, problem.cl, problem.removed  # each refuses what it cannot be worked out for
+    if problem.corrects:
+        for _share in shares(problem):
+            pass
+
+
 def unbiased_map(problem: Problem) -> SkyMap:
     """The minimum-variance map on all of the target's pixels."""
-    problem.require_memory()
+    require_solvable(problem)
     details = {"solver": problem.solver, "edges": problem.edges, "lmax": len(problem.cl) - 1}
     details["subpixels"] = max(
         r.subpixels for r in (problem.target, *(c.response for c in problem.channels))
     )
     names, pixels = [channel.name for channel in problem.channels], problem.target.size
     log.info("%s: %s on %d pixels; %s", problem.dataset.name, ", ".join(names), pixels, details)
-    if problem.is_average:
+    if problem.corrects:
+        correction = Correction(problem)
+        sky = correction.dense() if problem.solver == "dense" else correction.iterative()
+    elif problem.is_average:
         sky = average(problem)
-    elif problem.solver == "matrix_free":
-        sky = copy(problem) if problem.is_copy else Correction(problem).iterative()
     else:
-        sky = least_squares(problem) if problem.edges == "predict" else Correction(problem).dense()
+        sky = least_squares(problem) if problem.solver == "dense" else copy(problem)
     return replace(sky, details=details | {"channels": names} | sky.details)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -23,26 +24,45 @@ from cmbmerge.solvers.resampling import Resampler, window_ratio
 
 
 def first_guess(problem: Problem) -> Linked:
-    """B: each pixel from one channel, a direct one if possible, else the sharpest that has it."""
+    """B: each pixel from one channel."""
+    links = [link for share in shares(problem) for link in _carry(problem, *share)]
+    return Linked(problem.target.size, problem.covariance.size, links)
+
+
+def shares(problem: Problem) -> Iterator[tuple[int, Mask, int | None]]:
+    """Each channel that B uses, its pixels of the map, and any donor of the scales that it lacks.
+
+    A pixel comes from a direct channel if possible, else from the sharpest that has it.
+    """
     target, channels = problem.target, problem.channels
     grid, free = replace(target.pixels, index=None), np.ones(target.size, bool)
-    links: list[Link] = []
     for c in sorted(by_sharpness(channels), key=lambda c: not problem.direct[c]):
         response = channels[c].response
         if free.any() and response.is_map and resolves(response, target):
             mine = free & target.within(covered(grid, response))
             if mine.any():
-                links += _carry(problem, c, mine)
+                whole = problem.direct[c] or same_table(response.transfer, target.transfer)
+                yield c, mine, None if whole else _required_donor(problem, c, mine)
                 free &= ~mine
     if free.any():
         raise InputError(
             f"{free.sum():,} pixels of the map are seen only by channels that are not maps. "
             "Use `solver: dense` with `edges: auto`, or cut those pixels."
         )
-    return Linked(target.size, problem.covariance.size, links)
 
 
-def _carry(problem: Problem, c: int, mine: Mask) -> list[Link]:
+def _required_donor(problem: Problem, c: int, mine: Mask) -> int:
+    donor = _donor(problem, problem.target.take(mine))
+    if donor is None:
+        raise InputError(
+            f"{problem.channels[c].name} has a transfer function, and no other map covers it that "
+            "could restore the scales it lost. Add one, cut it to where there is one, or use "
+            "`solver: dense`."
+        )
+    return donor
+
+
+def _carry(problem: Problem, c: int, mine: Mask, donor: int | None) -> list[Link]:
     """The links that make the pixels `mine` of the map from channel `c`."""
     covariance, response = problem.covariance, problem.channels[c].response
     part, columns = problem.target.take(mine), covariance.slices[c]
@@ -62,17 +82,10 @@ def _carry(problem: Problem, c: int, mine: Mask) -> list[Link]:
         return Link(rows, covariance.slices[source], carrier)
 
     wanted = part.window(covariance.lmax)
-    if same_table(response.transfer, part.transfer):
+    if donor is None:
         plain = (replace(r, transfer=None).window(covariance.lmax) for r in (part, response))
         return [link(c, window_ratio(*plain))]
     # The channel has lost scales that the map must have: another supplies just what is missing.
-    donor = _donor(problem, part)
-    if donor is None:
-        raise InputError(
-            f"{problem.channels[c].name} has a transfer function, and no other map covers it that "
-            "could restore the scales it lost. Add one, cut it to where there is one, or use "
-            "`solver: dense`."
-        )
     transfer = response.transfer_values(covariance.lmax)
     peak = np.abs(transfer).max()
     missing = 1 - transfer / peak

@@ -12,7 +12,6 @@ from cmbmerge.combination.footprint import is_direct, resolves, target_response
 from cmbmerge.combination.gauge import removed_multipoles
 from cmbmerge.combination.settings import Settings
 from cmbmerge.errors import InputError
-from cmbmerge.linalg import tiled
 from cmbmerge.model import subpixels
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.dataset import DataSet
@@ -152,15 +151,28 @@ class Problem:
             self.channels, self.cl, self.dataset.correlations, self.dataset.foregrounds
         )
 
+    @cached_property
+    def corrects(self) -> bool:
+        """Whether the map is a first guess that contrasts correct."""
+        if self.is_average:
+            return False
+        return not self.is_copy if self.solver == "matrix_free" else self.edges == "local"
+
+    @cached_property
+    def held_sizes(self) -> list[planning.Size]:
+        """`sizes`, with the target in place of one channel if it is larger than any."""
+        if self.target.size > max(size.numbers for size in self.sizes):
+            return [planning.size_of(self.target), *self.sizes[1:]]
+        return self.sizes
+
+    @cached_property
+    def memory_bytes(self) -> int:
+        """The peak of the solve, with no sparse preconditioner."""
+        if self.solver == "dense":
+            return planning.dense_bytes(self.held_sizes)
+        parts = planning.subpixel_bytes([channel.response for channel in self.channels])
+        return planning.matrix_free_bytes(self.held_sizes, len(self.cl) - 1) + parts
+
     def require_memory(self) -> None:
         what = f"Combining {self.dataset.name}"
-        sizes = [*self.sizes]
-        if self.target.size > max(size.numbers for size in sizes):
-            sizes[0] = planning.size_of(self.target)
-        if self.solver == "dense":
-            planning.require_memory(planning.dense_bytes(sizes), what, "dense")
-            tiled.require_size(max(size.numbers for size in sizes), what)
-        else:
-            needed = planning.matrix_free_bytes(sizes, len(self.cl) - 1)
-            needed += planning.subpixel_bytes([channel.response for channel in self.channels])
-            planning.require_memory(needed, what, "matrix_free")
+        planning.require_solve(self.memory_bytes, what, self.solver, self.held_sizes)

@@ -1,5 +1,6 @@
 """Kinds of value that many keys share: names, numbers and files."""
 
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,12 +16,14 @@ from pydantic import (
 )
 
 from cmbmerge.config.section import Section, suggestion
+from cmbmerge.files.folders import with_home
 from cmbmerge.files.sources import url_name
 
 NAME_PATTERN = r"[A-Za-z0-9][A-Za-z0-9_+.-]*"
 """What the names of channels and bands match; also a constraint for Snakemake's wildcards."""
 
 MAX_NAME_LENGTH = 48
+_PATHVAR = re.compile(r"<[a-z][a-z0-9_]*>")
 
 
 def _text(value: Any) -> Any:
@@ -42,9 +45,19 @@ def _name(name: str) -> str:
 def _path(path: str) -> str:
     if not path.strip() or len(path) > 4000 or re.search(r"[{}\x00-\x1f]", path):
         raise ValueError(f"{path!r:.60} cannot be a path here. Use no braces or line breaks.")
+    if variable := _PATHVAR.search(path):
+        raise ValueError(
+            f"{path!r:.60} cannot be a path here, since Snakemake takes {variable[0]} for a "
+            "variable. Use a name without < and >."
+        )
     if re.match(r"\w+://", path):
         raise ValueError("a download needs its checksum. Write {url: ..., sha256: ...}.")
     return path
+
+
+def _written_path(path: str, info: ValidationInfo) -> str:
+    """Only a user's own text, which comes with a context, has a `~` that is still to be read."""
+    return _path(with_home(path) if info.context else path)
 
 
 def _number(value: Any) -> Any:
@@ -83,7 +96,7 @@ def among(*words: str) -> BeforeValidator:
 
 Text = Annotated[str, BeforeValidator(_text)]
 Name = Annotated[Text, AfterValidator(_name)]
-PathText = Annotated[Text, AfterValidator(_path)]
+PathText = Annotated[Text, AfterValidator(_written_path)]
 Number = Annotated[float, BeforeValidator(_number)]
 Positive = Annotated[Number, Field(gt=0)]
 NotNegative = Annotated[Number, Field(ge=0)]
@@ -129,8 +142,8 @@ class File(Section):
         if not info.context:
             return self
         name = Path(self.path or url_name(self.url or ""))
-        path = Path(info.context["data_dir"]).expanduser() / name.expanduser()
-        if self.url and not path.is_file():
+        path = Path(info.context["data_dir"]) / name
+        if self.url and not os.path.isfile(path):  # noqa: PTH113, that of Path may raise
             path = Path(info.context["output"], "downloads", str(self.sha256)[:16], name.name)
             return self.model_copy(update={"path": str(path)})
         return self.model_copy(update={"path": str(path), "url": None})

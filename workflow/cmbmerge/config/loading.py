@@ -12,17 +12,21 @@ from pydantic import ValidationError
 from cmbmerge.config.completeness import channel_mistakes
 from cmbmerge.config.fields import NAME_PATTERN, File
 from cmbmerge.config.foregrounds import FIT, Component
-from cmbmerge.config.run import MAX_CHANNELS, Config
+from cmbmerge.config.run import FOLDER_KEYS, MAX_CHANNELS, Config
 from cmbmerge.config.section import Mistake, Place, mistakes_in, nearest
 from cmbmerge.errors import InputError
+from cmbmerge.files.folders import followed, with_home
 from cmbmerge.files.yaml_files import read_yaml
 
 MAX_LINES = 200
 
 
 def load_config(path: str | Path, overrides: Mapping[str, Any] | None = None) -> Config:
-    """Read and validate a configuration. `overrides` replace its top-level keys."""
-    return validate_config({**read_yaml(Path(path)), **(overrides or {})}, name=str(path))
+    """Read and validate a configuration. `overrides` replace top-level keys; None removes one."""
+    overrides = overrides or {}
+    kept = {key: value for key, value in read_yaml(path).items() if key not in overrides}
+    given = {key: value for key, value in overrides.items() if value is not None}
+    return validate_config(kept | given, name=str(path))
 
 
 def validate_config(content: Mapping[str, Any], *, name: str = "The configuration") -> Config:
@@ -31,10 +35,7 @@ def validate_config(content: Mapping[str, Any], *, name: str = "The configuratio
     written = list(islice(_written_channels(content), MAX_CHANNELS + 1))
     if len(written) > MAX_CHANNELS:
         raise InputError(f"{name} has more than {MAX_CHANNELS} channels. Split it into runs.")
-    places = {
-        key: str(content.get(key, Config.model_fields[key].default))
-        for key in ("data_dir", "output")
-    }
+    places = {key: _folder(content, key) for key in FOLDER_KEYS}
     try:
         config = Config.model_validate(content, context=places)
     except ValidationError as error:
@@ -48,6 +49,14 @@ def validate_config(content: Mapping[str, Any], *, name: str = "The configuratio
     if found:
         raise InputError(_listed(name, found))
     return config
+
+
+def _folder(content: Mapping[str, Any], key: str) -> str:
+    written = str(content.get(key, Config.model_fields[key].default))
+    try:
+        return with_home(written)
+    except InputError:  # it is listed with the other mistakes
+        return written
 
 
 def _listed(name: str, found: list[Mistake]) -> str:
@@ -172,7 +181,7 @@ def _run_mistakes(config: Config) -> Iterator[Mistake]:
 
 def _overwritten_inputs(config: Config) -> Iterator[Mistake]:
     """Inputs that lie where this run writes its products."""
-    folders = {Path(config.output, name).resolve() for name in ("datasets", "maps")}
+    folders = {followed(Path(config.output, name)) for name in ("datasets", "maps")}
     for file in config.find(File):
-        if Path(file.path).resolve().parent in folders:
+        if followed(file.path).parent in folders:
             yield ("output",), f"this run could overwrite its input {file.path}. Choose another."

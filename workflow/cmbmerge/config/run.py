@@ -21,6 +21,7 @@ from cmbmerge.errors import InputError
 MAX_CHANNELS = 1000
 MAX_COMPONENTS = 50
 
+FOLDER_KEYS = ("output", "data_dir")
 CONSISTENCY_KEYS = ("spectrum", "lmax", "solver", "seed", "consistency")
 COMBINATION_KEYS = ("spectrum", "lmax", "solver", "seed", "target", "combination")
 SIMULATION_KEYS = ("spectrum", "simulation")

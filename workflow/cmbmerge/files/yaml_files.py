@@ -10,10 +10,14 @@ import yaml
 from cmbmerge.errors import InputError
 from cmbmerge.files import limits
 from cmbmerge.files.atomic import write_text
+from cmbmerge.files.folders import with_home
 from cmbmerge.files.text import read_text
 
+NULLS = ("null", "Null", "NULL")
+BLANK = "has no value. Give one, or write `null` to remove the key. The home folder is ~/"
+_BLANKS = ("", "~")
 _WORDS = {
-    **dict.fromkeys(("", "~", "null", "Null", "NULL")),
+    **dict.fromkeys((*_BLANKS, *NULLS)),
     **dict.fromkeys(("true", "True", "TRUE"), True),
     **dict.fromkeys(("false", "False", "FALSE"), False),
     **{".inf": float("inf"), "-.inf": -float("inf"), ".nan": float("nan")},
@@ -29,25 +33,30 @@ _PLAIN_TAGS = tuple(
 _PARSER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
 
-def read_yaml(path: str | Path) -> dict[str, Any]:
-    """The mapping that a YAML or JSON file holds."""
-    content = parse_yaml(read_text(Path(path), limit=limits.YAML_BYTES), str(path))
+def read_yaml(path: str | Path, *, blanks: bool = True) -> dict[str, Any]:
+    """The mapping that a YAML or JSON file holds. `blanks` is as in `parse_yaml`."""
+    text = read_text(Path(with_home(path)), limit=limits.YAML_BYTES)
+    content = parse_yaml(text, str(path), blanks=blanks)
     if not isinstance(content, dict):
         found = "is empty" if content is None else "is not a YAML mapping"
         raise InputError(f"{path} {found}. It needs lines of the form `key: value`.")
     return content
 
 
-def parse_yaml(text: str, name: str) -> Any:
-    """The value of one YAML document. Messages call it `name`."""
+def parse_yaml(text: str, name: str, *, blanks: bool = True) -> Any:
+    """The value of one YAML document. Messages call it `name`.
+
+    Without `blanks`, null must be spelt out: a key with no value is more often an oversight, and
+    `~` the home folder.
+    """
     if len(text) > limits.YAML_BYTES:
         raise InputError(f"{name} is longer than {limits.YAML_BYTES:,} characters, the limit.")
     text = re.sub(r"[\xa0\u202f]", " ", text)  # pasted from a web page, they look like spaces
     try:
-        return _Builder(yaml.parse(text, Loader=_PARSER), name).document()
+        return _Builder(yaml.parse(text, Loader=_PARSER), name, blanks).document()
     except yaml.MarkedYAMLError as error:
         raise _syntax_error(error, text, name) from None
-    except yaml.YAMLError as error:
+    except (yaml.YAMLError, UnicodeError) as error:
         cause = str(error).splitlines()[0]
         raise InputError(f"{name} is not YAML: {cause}. Remove that character.") from None
 
@@ -75,8 +84,8 @@ def _plain_value(text: str) -> Any:
 class _Builder:
     """Builds values from the parser's events, so that each limit acts before the work is done."""
 
-    def __init__(self, events: Iterator[Any], name: str) -> None:
-        self.events, self.name = events, name
+    def __init__(self, events: Iterator[Any], name: str, blanks: bool) -> None:
+        self.events, self.name, self.blanks = events, name, blanks
         self.anchors: dict[str, Any] = {}
         self.count = 0
 
@@ -135,7 +144,9 @@ class _Builder:
             if (key := event.value) in own:
                 first = starts[key].start_mark.line + 1
                 raise self.error(event, f"duplicate key {key!r}, first on line {first}. Keep one")
-            own[key], starts[key] = self.value(next(self.events), depth), event
+            own[key], starts[key] = self.value(written := next(self.events), depth), event
+            if own[key] is None and not self.blanks and getattr(written, "value", 0) in _BLANKS:
+                raise self.error(event, f"`{key}` {BLANK}")
         if "<<" not in own:
             return own
         bases = own.pop("<<")

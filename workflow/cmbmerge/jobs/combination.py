@@ -1,6 +1,6 @@
 """Stages 4 and 5: the maps of each band, and of all bands together."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -21,10 +21,14 @@ Json = dict[str, Any]
 
 
 def joined(config: Config, name: str, paths: Sequence[str]) -> DataSet:
+    return join_members(config, name, map(store.load, paths))
+
+
+def join_members(config: Config, name: str, datasets: Iterable[DataSet]) -> DataSet:
     """The members of these data sets as one, with the noise that they share."""
     parts = {}
-    for path in paths:
-        part = replace(store.load(path), map=None, wiener=None)
+    for part in datasets:
+        part = replace(part, map=None, wiener=None)
         spans = len({channel.frequency_ghz for channel in part.channels}) > 1
         parts[part.name] = part if spans else replace(part, foregrounds=())
     return join(name, list(parts.values()), load_correlations(config, parts))

@@ -1,20 +1,22 @@
 """From what Snakemake was given to a plan that is safe to run."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import reduce
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
 from cmbmerge.config import validate_config
+from cmbmerge.config.layers import parse_overrides, read_layers
 from cmbmerge.errors import InputError
+from cmbmerge.files.folders import with_home
 from cmbmerge.files.kinds import require_file
-from cmbmerge.files.yaml_files import parse_yaml, read_yaml
 from cmbmerge.jobs.installation import DEFAULT_CONFIG, EXAMPLES, FILES_KEY
 from cmbmerge.jobs.plan import Plan
 from cmbmerge.jobs.removal import within
 from cmbmerge.jobs.stale import recipes
+
+__all__ = ["make_plan", "missing_inputs", "parse_overrides", "read_layers", "require_inputs"]
 
 
 def default_file() -> Path:
@@ -22,31 +24,13 @@ def default_file() -> Path:
     return DEFAULT_CONFIG if DEFAULT_CONFIG.is_file() else EXAMPLES / DEFAULT_CONFIG.name
 
 
-def parse_overrides(arguments: Sequence[str]) -> dict[str, Any]:
-    """The values of `--config KEY=VALUE`, read as they would be in a file."""
-    overrides: dict[str, Any] = {}
-    for argument in arguments:
-        key, equals, text = argument.partition("=")
-        if not equals:
-            raise InputError(f"--config {argument}: write KEY=VALUE. Targets go before --config.")
-        plain = key in ("output", "data_dir") and not text.startswith(("'", '"'))
-        value = text if plain else parse_yaml(text, f"--config {key}")
-        overrides = _overlaid(overrides, {key: value})
-    return overrides
-
-
-def read_layers(files: Sequence[str | Path], overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """The keys of `files`, each laid over the last, with `overrides` on top."""
-    return reduce(_overlaid, [*map(read_yaml, files), overrides], {})
-
-
 def make_plan(
     files: Sequence[str | Path], overrides: Mapping[str, Any], token: str = "none"
 ) -> Plan:
     """The default file is read only if nothing else names the experiments, so it cannot leak."""
     overrides = dict(overrides)
-    uris = filter(None, overrides.pop(FILES_KEY, "").split(","))
-    files = [*files, *(url2pathname(urlsplit(uri).path) for uri in uris)]
+    uris = filter(None, str(overrides.pop(FILES_KEY, "")).split(","))
+    files = [*map(with_home, files), *(url2pathname(urlsplit(uri).path) for uri in uris)]
     if not files and "experiments" not in overrides:
         files = [default_file()]
     content = read_layers(files, overrides)
@@ -58,20 +42,11 @@ def make_plan(
 
 def require_inputs(plan: Plan) -> None:
     """Refuse a missing file, for which Snakemake would silently keep an earlier run's result."""
-    _refuse(_missing(plan))
+    _refuse(message for _, message in missing_inputs(plan))
 
 
-def _overlaid(base: Mapping[str, Any], top: Mapping[str, Any]) -> dict[str, Any]:
-    merged = dict(base)
-    for key, value in top.items():
-        below = merged.get(str(key))
-        if isinstance(value, Mapping):
-            value = _overlaid(below if isinstance(below, Mapping) else {}, value)
-        merged[str(key)] = value
-    return merged
-
-
-def _missing(plan: Plan) -> Iterator[str]:
+def missing_inputs(plan: Plan) -> Iterator[tuple[str, str]]:
+    """Each file that is neither there nor made by the run, with the message for it."""
     for path in plan.files:
         try:
             if path not in plan.generated:
@@ -80,7 +55,7 @@ def _missing(plan: Plan) -> Iterator[str]:
             users = [
                 name for name, channel in plan.config.channels.items() if path in channel.files
             ]
-            yield f"{users[0]}: {error}" if users else str(error)
+            yield path, f"{users[0]}: {error}" if users else str(error)
 
 
 def _overwritten(plan: Plan) -> Iterator[str]:

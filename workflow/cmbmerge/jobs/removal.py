@@ -4,6 +4,8 @@ import shutil
 from collections.abc import Iterable
 from pathlib import Path
 
+from cmbmerge.files.folders import followed
+
 
 def within(files: Iterable[str], places: Iterable[str]) -> list[str]:
     """Those `files` that are, lie inside, or are links to one of `places`."""
@@ -13,7 +15,7 @@ def within(files: Iterable[str], places: Iterable[str]) -> list[str]:
 
 def _forms(path: str) -> tuple[Path, Path]:
     """Where a path's own entry lies, and where it leads if it is a link."""
-    return Path(path).parent.resolve() / Path(path).name, Path(path).resolve()
+    return followed(Path(path).parent) / Path(path).name, followed(path)
 
 
 def remove(paths: Iterable[str | Path]) -> None:

@@ -94,8 +94,13 @@ def solver_bytes(solver: str, sizes: Sequence[Size], lmax: int | None = None) ->
 
 
 @contextmanager
-def memory_limit(limit_bytes: float | None) -> Iterator[None]:
-    """Within this block, refuse work above `limit_bytes` rather than above the machine's memory."""
+def memory_limit(limit_bytes: float | None, *, elsewhere: bool = False) -> Iterator[None]:
+    """Within this block, refuse work above `limit_bytes`, or above the machine's memory.
+
+    The machine does not count for work that is only planned here, to be done `elsewhere`.
+    """
+    if limit_bytes and not elsewhere:
+        limit_bytes = min(limit_bytes, psutil.virtual_memory().total)
     token = _limit.set(limit_bytes)
     try:
         yield
@@ -103,9 +108,18 @@ def memory_limit(limit_bytes: float | None) -> Iterator[None]:
         _limit.reset(token)
 
 
+def require_solve(needed_bytes: float, what: str, solver: Solver, sizes: Sequence[Size]) -> None:
+    """Refuse a solve on channels of these sizes that is too large for memory, or for LAPACK."""
+    require_memory(needed_bytes, what, solver)
+    if solver == "dense":
+        from cmbmerge.linalg import tiled  # slow to import
+
+        tiled.require_size(max(size.numbers for size in sizes), what)
+
+
 def require_memory(needed_bytes: float, what: str, solver: Solver) -> None:
     """Refuse `what`, before it allocates, if it cannot fit."""
-    allowed = min(_limit.get() or float("inf"), psutil.virtual_memory().total)
+    allowed = _limit.get() or psutil.virtual_memory().total
     if needed_bytes <= allowed:
         return
     mend = "set `solver: matrix_free`" if solver == "dense" else "lower `lmax`"

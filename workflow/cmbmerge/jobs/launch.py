@@ -1,0 +1,65 @@
+"""`cmbmerge run`, in Snakemake's own process. `cli` is Snakemake's module of that name."""
+
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from cmbmerge.config.layers import parse_overrides
+from cmbmerge.errors import InputError
+from cmbmerge.files.folders import obstacle, with_home
+from cmbmerge.jobs.installation import FILES_KEY
+from cmbmerge.jobs.paths import STATE
+
+
+def launch(cli: Any, arguments: Sequence[str]) -> int:
+    """Run Snakemake, and return the exit code.
+
+    Snakemake itself weighs the command line against its profiles. Only then are the configuration
+    files taken from it, for our stricter reader.
+    """
+    try:
+        parser, options = _parsed(cli, arguments)
+        _require_values(cli, options.config or ())
+        if options.configfile:
+            options.config = [*(options.config or ()), _as_value(options.configfile)]
+            options.configfile = []
+        _find_cache(cli, Path(options.directory or "."))
+        return 0 if cli.args_to_api(options, parser) else 1
+    except (InputError, OSError) as error:
+        print(error, file=sys.stderr)
+    except Exception as error:
+        cli.print_exception(error)
+    return 1
+
+
+def _parsed(cli: Any, arguments: Sequence[str]) -> tuple[Any, Any]:
+    try:
+        return cli.parse_args(list(arguments))
+    except Exception as error:  # its parsers of values raise errors of any kind
+        raise InputError(
+            f"Snakemake cannot read an option or a profile: {str(error).rstrip('.')}. "
+            "`cmbmerge run --help` lists the options."
+        ) from None
+
+
+def _require_values(cli: Any, entries: Sequence[str]) -> None:
+    """Snakemake reads `--config` too, and before the Snakefile could say what is wrong."""
+    parse_overrides(entries)
+    for entry in entries:
+        try:
+            cli.parse_config([entry])
+        except AssertionError:  # its YAML reader has found nothing, as in a comment
+            raise InputError(f"--config {entry}: put ./ before this name.") from None
+
+
+def _as_value(files: Sequence[Path]) -> str:
+    """As URIs, no name needs quoting on its way through the shell of a cluster job."""
+    return f"{FILES_KEY}=" + ",".join(Path(with_home(path)).absolute().as_uri() for path in files)
+
+
+def _find_cache(cli: Any, working_folder: Path) -> None:
+    """Snakemake cannot start without its cache, and a cluster's home folder may be read-only."""
+    if obstacle(Path(cli.get_appdirs().user_cache_dir, "snakemake", "source-cache")):
+        os.environ["XDG_CACHE_HOME"] = str((working_folder / STATE / "cache").absolute())

@@ -1,0 +1,254 @@
+"""Each job of a run up to the point where it would compute, by the job's own code."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from itertools import product
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from cmbmerge.arrays import Vector
+from cmbmerge.combination.estimation import require_solvable
+from cmbmerge.combination.problem import Problem
+from cmbmerge.config import ChannelSettings, Config
+from cmbmerge.config.fields import File
+from cmbmerge.config.section import Section
+from cmbmerge.consistency import choice
+from cmbmerge.consistency.difference import NothingToTestError
+from cmbmerge.consistency.options import Options
+from cmbmerge.consistency.readiness import require_runnable, shared_sky
+from cmbmerge.errors import CmbmergeError, TooLargeError
+from cmbmerge.fitting import fit_foregrounds, fit_noise
+from cmbmerge.fitting.maps import band_count
+from cmbmerge.fitting.measurements import Measurements
+from cmbmerge.ingest.channels import ingest
+from cmbmerge.ingest.correlations import load_correlations
+from cmbmerge.ingest.foregrounds import load_foregrounds
+from cmbmerge.ingest.settings import consistency_options, load_spectrum
+from cmbmerge.jobs import places
+from cmbmerge.jobs.combination import join_members, settings_for
+from cmbmerge.jobs.configuration import missing_inputs
+from cmbmerge.jobs.covariance import sky_spectrum
+from cmbmerge.jobs.paths import CMB
+from cmbmerge.jobs.plan import Plan, Slice
+from cmbmerge.jobs.resources import machine_mb
+from cmbmerge.model.dataset import DataSet, check_distinct
+from cmbmerge.model.foregrounds import Emission, Foreground
+from cmbmerge.model.spectra import band_limit, lcdm_spectrum
+from cmbmerge.simulation.campaign import simulate_channel
+from cmbmerge.solvers import planning
+from cmbmerge.solvers.planning import Size
+
+_HELD = 60_000_000  # numbers that stay in memory; other channels are read again for each job
+_BYTES_TO_PLAN = 64  # for each number: its value, noise and pixel, and the target's footprint
+_ANY_FOREGROUND = Foreground(
+    name="fitted",
+    emission=Emission(law="power_law"),
+    reference_ghz=100,
+    amplitude=1e-6,
+    slope=-3,
+)
+"""It takes the place of those that a run will fit: the same solver, and no wider band limit."""
+
+
+@dataclass(frozen=True)
+class Work:
+    """What a job would do. With no `solver` there is nothing to compute, and `method` says why."""
+
+    method: str = ""
+    solver: str | None = None
+    bytes: float = 0
+
+
+class Rehearsal:
+    """Reads what a run would read, and notes each fault rather than stopping at it.
+
+    A job's method gives None if the job has a fault, or waits for a download or a faulty file.
+    """
+
+    def __init__(self, plan: Plan, mem_mb: int | None = None) -> None:
+        self.plan, self.config = plan, plan.config
+        self.mem_mb = mem_mb or machine_mb()
+        self.faults = [*places.working_folder_faults(), *places.output_faults(plan)]
+        self.remarks: list[str] = []
+        self.lacks_memory = False
+        self._sizes: dict[str, list[Size]] = {}
+        self._held: dict[str, DataSet] = {}
+        self._cl, self._has_spectrum = lcdm_spectrum(), False
+        self._options: Options | None = None
+        config = self.config
+        with self._noting():
+            if not absent(config.spectrum):
+                self._cl, self._has_spectrum = load_spectrum(config), True
+        self._testing = self._settings(plan.testing())
+        with self._noting():
+            if not absent(Config.from_json(config.subset("consistency"))):
+                self._options = consistency_options(config)
+        for component in (part for part in config.components if not absent(part)):
+            with self._noting():
+                load_foregrounds([component])
+
+    @contextmanager
+    def _noting(self) -> Iterator[None]:
+        try:
+            yield
+        except CmbmergeError as error:
+            self.faults.append(str(error))
+            self.lacks_memory |= isinstance(error, TooLargeError)
+
+    @contextmanager
+    def _allowed_memory(self) -> Iterator[None]:
+        with planning.memory_limit(1e6 * self.mem_mb, elsewhere=True):
+            yield
+
+    def _settings(self, part: Slice) -> Config:
+        """A job's configuration. The built-in spectrum stands in for one that cannot be read."""
+        settings = Config.from_json(part.params["config"])
+        return settings if self._has_spectrum else settings.model_copy(update={"spectrum": None})
+
+    def _dataset(self, name: str) -> DataSet:
+        if name in self._held:
+            return self._held[name]
+        with planning.memory_limit(1e6 * self.mem_mb):
+            return _ingested(self.config.channels[name], self.config)
+
+    def _ready(self, names: Sequence[str], settings: Config) -> bool:
+        """Whether all that a job on these channels reads is there, and was read without fault."""
+        links = self.config.correlations_among(names)
+        return self._sizes.keys() >= set(names) and not any(map(absent, (settings, *links)))
+
+    def channel(self, name: str) -> DataSet | None:
+        """Ingest a channel, which must come before every other job on it."""
+        settings, config = self.config.channels[name], self.config
+        sky = absent(config.simulation) + absent(config.spectrum)
+        if absent(settings) or (settings.simulate and sky):
+            return None
+        with self._noting():
+            dataset = self._dataset(name)
+            band_limit(self._cl, [dataset.as_channel()], config.lmax)
+            self._sizes[name] = [planning.size_of(c.response) for c in dataset.channels]
+            if self._numbers([*self._held, name]) < _HELD:
+                self._held[name] = dataset
+            return dataset
+        return None
+
+    def _numbers(self, names: Sequence[str]) -> int:
+        return sum(size.numbers for name in names for size in self._sizes[name])
+
+    def noise(self) -> None:
+        """Read the noise that channels share, and fit the levels that are not given."""
+        config, names = self.config, self.plan.names
+        with self._noting():
+            if not any(map(absent, config.noise_correlations)):
+                sharing = {name for link in config.noise_correlations for name in link.between}
+                read = sharing & self._sizes.keys()
+                load_correlations(config, {name: self._dataset(name) for name in read})
+        unknown = [name for name in names if config.channels[name].fits_noise]
+        if self._sizes.keys() != set(names):
+            return
+        if self._held.keys() != set(names):
+            self.remarks += [f"Not checked, as it is too large: {n}'s noise fit" for n in unknown]
+            return
+        ingested = dict(self._held)
+        for name in unknown:
+            others = [c for other in names if other != name for c in ingested[other].channels]
+            with self._noting():
+                fitted = fit_noise(ingested[name].channels[0], others, self._cl)
+                self._held[name] = replace(ingested[name], channels=(fitted,))
+
+    def detection(self, name: str) -> Work | None:
+        """The test of one channel against noise."""
+        if self._options and self._ready([name], self._testing):
+            with self._noting():
+                channel = self._dataset(name).as_channel()
+                cl = sky_spectrum(self._testing, self._cl, [channel])
+                cl = band_limit(cl, [channel], self.config.lmax)
+                with suppress(NothingToTestError):
+                    return self._test(choice.plan_alone(channel, self._options), cl)
+        return None
+
+    def comparison(self, pair: tuple[str, str]) -> Work | None:
+        if self._options and self._ready(pair, self._testing):
+            with self._noting():
+                datasets = {name: self._dataset(name) for name in pair}
+                for members in product(*(dataset.channels for dataset in datasets.values())):
+                    check_distinct(*members)
+                a, b = (dataset.as_channel() for dataset in datasets.values())
+                sky = sky_spectrum(self._testing, self._cl, [a, b])
+                cl = shared_sky(a, b, sky, self._options, required=self.plan.is_required(*pair))
+                if cl is None:
+                    return Work("no overlap")
+                links = load_correlations(self.config, datasets)
+                try:
+                    return self._test(choice.plan_pair(a, b, cl, links, self._options), cl)
+                except NothingToTestError:
+                    return Work("too little overlap")
+        return None
+
+    def _test(self, test: choice.Plan, cl: Vector) -> Work:
+        with self._allowed_memory():
+            require_runnable(test, cl)
+        return Work(test.method or "", test.solver, test.memory_bytes(len(cl) - 1))
+
+    def combination(self, name: str) -> Work | None:
+        """The solve for a band's map, or for the CMB's."""
+        names, settings = self.plan.members(name), self._settings(self.plan.combination(name))
+        if not self._ready(names, settings) or any(map(absent, self.config.components)):
+            return None
+        sizes = [size for member in names for size in self._sizes[member]]
+        solver, lmax = planning.choose_solver(settings.solver, sizes), settings.lmax
+        with self._noting():
+            if _BYTES_TO_PLAN * self._numbers(names) > 1e6 * machine_mb():
+                self.remarks.append(f"Not checked, as it is too large: the target of {name}")
+                needed = planning.solver_bytes(solver, sizes, lmax)
+                with self._allowed_memory():
+                    planning.require_solve(needed, f"Combining {name}", solver, sizes)
+                return Work(solver=solver, bytes=needed)
+            dataset = join_members(settings, name, map(self._dataset, names))
+            if name == CMB:
+                dataset = replace(dataset, foregrounds=self._foregrounds(dataset))
+            problem = Problem(dataset, settings_for(settings, dataset))
+            with self._allowed_memory():
+                require_solvable(problem)
+            most = max(problem.memory_bytes, planning.solver_bytes(solver, sizes, lmax))
+            if most > 1e6 * self.mem_mb:
+                self.remarks.append(
+                    f"Warning: {name} may need {most / 1e9:,.1f} GB, which is more than is "
+                    "allowed, if its solve turns out to need the sparse preconditioner."
+                )
+            return Work(solver=solver, bytes=most)
+        return None
+
+    def _foregrounds(self, dataset: DataSet) -> tuple[Foreground, ...]:
+        """Those of the merge, before any fit. A fit that cannot start is called, to say why."""
+        config, channels = self.config, dataset.channels
+        listed = load_foregrounds(config.components)
+        if not listed:
+            return (_ANY_FOREGROUND,) if self.plan.fits and band_count(channels) > 1 else ()
+        if self.plan.fits:
+            views = Measurements.of(channels, self._cl, dataset.correlations, config.lmax).views
+            if not any(band_count(view.maps) > 1 for view in views):
+                free = {part.name: part.free for part in config.components}
+                fit_foregrounds(dataset, self._cl, components=listed, free=free, lmax=config.lmax)
+        return listed
+
+    def all_faults(self) -> list[str]:
+        """Those of the jobs so far, and any missing file that none of them came to."""
+        told = "\n".join(self.faults)
+        missing = [message for path, message in missing_inputs(self.plan) if path not in told]
+        return list(dict.fromkeys([*self.faults, *missing]))
+
+
+def absent(section: Section | None) -> list[str]:
+    """The URLs of the files that are still to be downloaded."""
+    files = section.find(File) if section else []
+    return list(dict.fromkeys(f.url for f in files if f.url and not Path(f.path).is_file()))
+
+
+def _ingested(settings: ChannelSettings, config: Config) -> DataSet:
+    if settings.simulate is None:
+        return ingest(settings)
+    with TemporaryDirectory() as folder:
+        path = Path(folder, "simulated.fits")
+        simulate_channel(settings, config, path)
+        return ingest(settings.model_copy(update={"file": File(path=str(path))}))
