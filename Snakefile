@@ -12,6 +12,7 @@ from cmbmerge.jobs.plan import any_of
 
 places.stop_on(places.working_folder_faults())
 plan = session.prepare(workflow, config, ancient)
+places.stop_on(places.output_faults(plan, writing=False))
 dates.overlook_input_dates(workflow)
 paths = plan.paths
 CONDA = "../../envs/environment.yaml"

@@ -18,6 +18,11 @@ from cmbmerge.jobs.installation import DEFAULT_CONFIG, EXAMPLES, LAUNCHER, SNAKE
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit code."""
     argv = list(sys.argv[1:] if argv is None else argv)
+    try:
+        Path.cwd()
+    except OSError as error:
+        print(f"The working folder is gone ({error.strerror}). Change to another.", file=sys.stderr)
+        return 1
     if argv[:1] == ["run"]:
         command = snakemake_command(argv[1:])
         os.execv(command[0], command)
@@ -110,7 +115,7 @@ def _init(options: argparse.Namespace) -> str:
     sources = sorted(EXAMPLES.rglob("*")) if options.all else [EXAMPLES / DEFAULT_CONFIG.name]
     files = [path for path in sources if path.is_file() and "__pycache__" not in path.parts]
     copies = {DEFAULT_CONFIG.parent / path.relative_to(EXAMPLES): path for path in files}
-    new = [path for path in copies if not path.exists()]
+    new = [path for path in copies if not os.path.lexists(path)]
     if not new:
         raise InputError(f"{DEFAULT_CONFIG} exists, and is left as it is. Move it to start again.")
     if cause := next(filter(None, (obstacle(path.parent) for path in new)), None):

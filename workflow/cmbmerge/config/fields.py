@@ -43,8 +43,10 @@ def _name(name: str) -> str:
 
 
 def _path(path: str) -> str:
-    if not path.strip() or len(path) > 4000 or re.search(r"[{}\x00-\x1f]", path):
-        raise ValueError(f"{path!r:.60} cannot be a path here. Use no braces or line breaks.")
+    if not path.strip() or len(path) > 4000 or re.search(r"[{}\x00-\x1f\ud800-\udfff]", path):
+        raise ValueError(
+            f"{path!r:.60} cannot be a path here. Use UTF-8, and no braces or line breaks."
+        )
     if variable := _PATHVAR.search(path):
         raise ValueError(
             f"{path!r:.60} cannot be a path here, since Snakemake takes {variable[0]} for a "

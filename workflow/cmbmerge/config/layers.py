@@ -7,8 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from cmbmerge.config.run import FOLDER_KEYS, Config
-from cmbmerge.config.section import nearest, suggestion
+from cmbmerge.config.run import FOLDER_KEYS
+from cmbmerge.config.section import nearest
 from cmbmerge.errors import InputError
 from cmbmerge.files.yaml_files import BLANK, NULLS, parse_yaml, read_yaml
 
@@ -93,8 +93,6 @@ def _require_top_level(key: str, text: str) -> None:
         raise InputError(
             f'--config {key}: Snakemake takes no dotted keys. Write --config "{first}={nested}".'
         )
-    if not re.fullmatch(r"[A-Za-z_]\w+", key):
-        raise InputError(f"--config {key}: unknown key. {suggestion(key, Config.model_fields)}")
 
 
 def _value(key: str, text: str) -> Any:

@@ -24,8 +24,8 @@ def followed(path: str | Path) -> Path:
     return Path(os.path.realpath(path))
 
 
-def obstacle(folder: str | Path) -> str | None:
-    """Why `folder` cannot be made and written, if it cannot. Nothing is written to find out."""
+def obstacle(folder: str | Path, *, writing: bool = True) -> str | None:
+    """Why `folder` can be no folder, or none for `writing`. Nothing is written to find out."""
     for place in (Path(folder), *Path(folder).parents):
         try:
             place.lstat()
@@ -35,6 +35,10 @@ def obstacle(folder: str | Path) -> str | None:
             return f"{place} cannot be reached ({error.strerror})"
         if not place.is_dir():
             return f"{place} is {'a file, not a folder' if place.exists() else 'a broken link'}"
-        allowed = os.access(place, os.W_OK | os.X_OK)
-        return None if allowed else f"you may not write in {place.absolute()}"
+        allowed = os.access(place, os.X_OK | (os.W_OK if writing else 0))
+        return (
+            None
+            if allowed
+            else f"you may not {'write in' if writing else 'enter'} {place.absolute()}"
+        )
     return None

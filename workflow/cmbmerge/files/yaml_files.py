@@ -63,7 +63,9 @@ def parse_yaml(text: str, name: str, *, blanks: bool = True) -> Any:
 
 def _syntax_error(error: yaml.MarkedYAMLError, text: str, name: str) -> InputError:
     number = error.problem_mark.line if error.problem_mark else 0
-    line = "".join(text.split("\n")[number : number + 1])
+    lines = text.rstrip().split("\n")
+    number = min(number, len(lines) - 1)  # a bracket that is left open shows only at the end
+    line = lines[number]
     mend = "Check the indentation, brackets and quotes here and just above"
     if re.match(r" *\t", line):
         mend = "Indent with spaces, not tabs"

@@ -1,5 +1,6 @@
 """From what Snakemake was given to a plan that is safe to run."""
 
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -33,6 +34,12 @@ def make_plan(
     files = [*map(with_home, files), *(url2pathname(urlsplit(uri).path) for uri in uris)]
     if not files and "experiments" not in overrides:
         files = [default_file()]
+    _refuse(
+        f"The configuration file {file} does not exist. Check its name. In `run`, targets go "
+        "before --configfile."
+        for file in files
+        if not os.path.lexists(file)
+    )
     content = read_layers(files, overrides)
     name = " with ".join(map(str, files)) or "The configuration"
     plan = Plan(validate_config(content, name=name), token, [str(file) for file in files])

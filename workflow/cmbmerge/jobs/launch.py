@@ -6,7 +6,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from cmbmerge.config import Config
 from cmbmerge.config.layers import parse_overrides
+from cmbmerge.config.section import suggestion
 from cmbmerge.errors import InputError
 from cmbmerge.files.folders import obstacle, with_home
 from cmbmerge.jobs.installation import FILES_KEY
@@ -22,10 +24,12 @@ def launch(cli: Any, arguments: Sequence[str]) -> int:
     try:
         parser, options = _parsed(cli, arguments)
         _require_values(cli, options.config or ())
+        _require_usable(options)
         if options.configfile:
             options.config = [*(options.config or ()), _as_value(options.configfile)]
             options.configfile = []
         _find_cache(cli, Path(options.directory or "."))
+        _word_system_errors(cli.SnakemakeApi)
         return 0 if cli.args_to_api(options, parser) else 1
     except (InputError, OSError) as error:
         print(error, file=sys.stderr)
@@ -39,19 +43,42 @@ def _parsed(cli: Any, arguments: Sequence[str]) -> tuple[Any, Any]:
         return cli.parse_args(list(arguments))
     except Exception as error:  # its parsers of values raise errors of any kind
         raise InputError(
-            f"Snakemake cannot read an option or a profile: {str(error).rstrip('.')}. "
-            "`cmbmerge run --help` lists the options."
+            f"Snakemake cannot read an option or a profile: {str(error).strip().rstrip('.')}. "
+            "Resources are written NAME=NUMBER; `cmbmerge run --help` gives every option's form."
         ) from None
 
 
 def _require_values(cli: Any, entries: Sequence[str]) -> None:
     """Snakemake reads `--config` too, and before the Snakefile could say what is wrong."""
-    parse_overrides(entries)
+    if unknown := parse_overrides(entries).keys() - Config.model_fields.keys():
+        key = min(unknown)
+        raise InputError(f"--config {key}: unknown key. {suggestion(key, Config.model_fields)}")
     for entry in entries:
         try:
             cli.parse_config([entry])
         except AssertionError:  # its YAML reader has found nothing, as in a comment
             raise InputError(f"--config {entry}: put ./ before this name.") from None
+
+
+def _require_usable(options: Any) -> None:
+    for name in ("cores", "jobs", "local_cores", "max_threads"):
+        if (count := getattr(options, name)) is not None and count < 1:
+            raise InputError(f"--{name.replace('_', '-')} {count}: give 1 or more.")
+    if options.directory and (cause := obstacle(options.directory)):
+        raise InputError(f"--directory {options.directory} cannot be used, since {cause}.")
+
+
+def _word_system_errors(api: Any) -> None:
+    """Snakemake prints a traceback for any file of its own that it cannot read or write."""
+    print_exception = api.print_exception
+
+    def print_briefly(self: Any, error: Exception) -> None:
+        if isinstance(error, OSError):
+            print(f"Snakemake stopped: {error}.", file=sys.stderr)
+        else:
+            print_exception(self, error)
+
+    api.print_exception = print_briefly
 
 
 def _as_value(files: Sequence[Path]) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from cmbmerge.files.folders import obstacle
-from cmbmerge.jobs.paths import STATE
+from cmbmerge.jobs.paths import CMB, STATE
 from cmbmerge.jobs.plan import Plan
 from cmbmerge.jobs.stale import recipes
 
@@ -18,14 +18,18 @@ def working_folder_faults() -> Iterator[str]:
         )
 
 
-def output_faults(plan: Plan) -> Iterator[str]:
+def output_faults(plan: Plan, *, writing: bool = True) -> Iterator[str]:
+    """A dry run or a summary is not `writing`, and may look at another user's results."""
     paths = plan.paths
-    files = [*recipes(plan), *plan.generated, paths.manifest, paths.log("any")]
-    folders = sorted({Path(paths.root), *(Path(file).parent for file in files)})
-    for cause in dict.fromkeys(filter(None, map(obstacle, folders))):
+    causes = [obstacle(paths.root, writing=writing)]
+    if not causes[0]:
+        results = recipes(plan)
+        files = [*results, *results[paths.report].sources, *plan.generated, paths.log("any")]
+        files += [paths.manifest, paths.receipt(paths.report), paths.estimate(CMB)]
+        folders = sorted({Path(file).parent for file in files})
+        causes = [obstacle(folder, writing=writing) for folder in folders]
+    for cause in dict.fromkeys(filter(None, causes)):
         yield f"output: {paths.root} cannot be written, since {cause}. Mend that, or `output`."
-        if obstacle(paths.root):
-            return
 
 
 def stop_on(faults: Iterator[str]) -> None:
