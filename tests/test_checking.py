@@ -1,9 +1,13 @@
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
-from cmbmerge.checking import check
+from campaign_files import FWHM, campaign, channel_keys, observed
+from cmbmerge import combine, healpix_channel, save
+from cmbmerge.checking import check, describe_run
 from cmbmerge.errors import InputError
+from cmbmerge.jobs.configuration import make_plan
 
 CONFIG = Path(__file__).parents[1] / "config"
 
@@ -33,6 +37,31 @@ def test_nothing_is_downloaded_or_written(tmp_path, monkeypatch):
     text = check(CONFIG / "config.yaml")
     assert any(row.startswith("balloon.90 - ground.90a conditional dense") for row in rows(text))
     assert not list(tmp_path.iterdir())
+
+
+def test_it_says_when_no_pair_will_be_tested(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    config = campaign(tmp_path, ["v1", "v2"])
+    assert "no pair" not in describe_run(make_plan([], config))
+    for name, latitude in (("v1", 90), ("v2", -90)):
+        disc = {"lon_deg": 0, "lat_deg": latitude, "radius_deg": 40}
+        channel_keys(config, name)["cuts"] = {"disc": disc}
+    for content in (config, campaign(tmp_path, ["v1", "w1"])):
+        assert "no pair will be tested" in describe_run(make_plan([], content))
+
+
+def test_it_names_the_conventions_of_each_channel_and_stored_member(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    keys = {"sigma_uk": 5, "fwhm_arcmin": FWHM, "frame": "galactic"}
+    members = [
+        replace(healpix_channel(name, observed(name), **keys), provenance={"conventions": [text]})
+        for name, text in (("v1", "First way."), ("v2", "Second way."))
+    ]
+    save(combine(members), "both.h5")
+    save(combine(members[:1]), "one.h5")
+    channels = {"both": {"file": "both.h5"}, "one": {"file": "one.h5", "combine": False}}
+    lines = describe_run(make_plan([], {"experiments": {"e": {"channels": channels}}})).split("\n")
+    assert {"e.both, v1: First way.", "e.both, v2: Second way.", "e.one: First way."} <= set(lines)
 
 
 def test_the_real_files(data_dir):

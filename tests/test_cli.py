@@ -41,6 +41,32 @@ def test_check_lays_overrides_over_the_file(tmp_path, capsys):
     assert "e.v1 - e.v2" not in capsys.readouterr().out
 
 
+def test_check_takes_several_files_and_the_memory_of_another_machine(tmp_path, capsys):
+    (tmp_path / "run.yaml").write_text(yaml.safe_dump(campaign(tmp_path, ["v1", "v2"])))
+    (tmp_path / "less.yaml").write_text("experiments: {e: {channels: {v2: null}}}")
+    assert main(["check", "run.yaml", "less.yaml"]) == 0
+    assert "e.v2" not in capsys.readouterr().out
+    assert main(["check", "run.yaml", "--mem-mb", "100"]) == 1
+    assert "0.1 GB are allowed" in capsys.readouterr().err
+
+
+def test_a_folder_that_cannot_be_written_is_named(tmp_path, capsys, monkeypatch):
+    (tmp_path / "run.yaml").write_text(yaml.safe_dump(campaign(tmp_path, ["v1"])))
+    (tmp_path / "config").touch()
+    (tmp_path / "loop").symlink_to("loop")
+    assert main(["init"]) == 1
+    assert "config is a file" in capsys.readouterr().err
+    for output, cause in [("config/x", "is a file"), ("loop", "link"), ("x" * 300, "too long")]:
+        assert main(["check", "run.yaml", "--config", f"output={output}"]) == 1
+        assert cause in capsys.readouterr().err
+    monkeypatch.setattr("os.access", lambda *_: False)
+    assert main(["check", "run.yaml"]) == 1
+    assert (
+        f"results cannot be written, since you may not write in {tmp_path}"
+        in capsys.readouterr().err
+    )
+
+
 def test_inspect_describes_a_file_or_says_why_not(tmp_path, capsys):
     campaign(tmp_path, ["v1"])
     assert main(["inspect", "v1.fits"]) == 0

@@ -188,6 +188,10 @@ class Rehearsal:
     def _test(self, test: choice.Plan, cl: Vector) -> Work:
         with self._allowed_memory():
             require_runnable(test, cl)
+        if test.engine == "simulated":
+            sizes = [planning.size_of(channel.response) for channel in test.channels]
+            most = planning.solver_bytes(test.solver, sizes, len(cl) - 1)
+            self._warn_above_limit(" - ".join(channel.name for channel in test.channels), most)
         return Work(test.method or "", test.solver, test.memory_bytes(len(cl) - 1))
 
     def combination(self, name: str) -> Work | None:
@@ -211,13 +215,17 @@ class Rehearsal:
             with self._allowed_memory():
                 require_solvable(problem)
             most = max(problem.memory_bytes, planning.solver_bytes(solver, sizes, lmax))
-            if most > 1e6 * self.mem_mb:
-                self.remarks.append(
-                    f"Warning: {name} may need {most / 1e9:,.1f} GB, which is more than is "
-                    "allowed, if its solve turns out to need the sparse preconditioner."
-                )
+            self._warn_above_limit(name, most)
             return Work(solver=solver, bytes=most)
         return None
+
+    def _warn_above_limit(self, job: str, most_bytes: float) -> None:
+        """Only a solve that has begun can tell which preconditioner it needs."""
+        if most_bytes > 1e6 * self.mem_mb:
+            self.remarks.append(
+                f"Warning: {job} stops for lack of memory if it turns out to need the sparse "
+                f"preconditioner, which takes it to {most_bytes / 1e9:,.1f} GB."
+            )
 
     def _foregrounds(self, dataset: DataSet) -> tuple[Foreground, ...]:
         """Those of the merge, before any fit. A fit that cannot start is called, to say why."""
