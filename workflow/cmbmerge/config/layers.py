@@ -10,7 +10,7 @@ from typing import Any
 from cmbmerge.config.run import FOLDER_KEYS
 from cmbmerge.config.section import nearest
 from cmbmerge.errors import InputError
-from cmbmerge.files.yaml_files import BLANK, NULLS, parse_yaml, read_yaml
+from cmbmerge.files.yaml_files import NULLS, no_value, parse_yaml, read_yaml
 
 Keys = dict[str, Any]
 
@@ -108,7 +108,7 @@ def _value(key: str, text: str) -> Any:
             return ast.literal_eval(text)
     value = parse_yaml(text, f"--config {key}", blanks=False)
     if value is None and text.strip() not in NULLS:
-        raise InputError(f"--config {key} {BLANK}.")
+        raise InputError(f"--config: {no_value(key, text)}.")
     return value
 
 

@@ -14,7 +14,6 @@ from cmbmerge.files.folders import with_home
 from cmbmerge.files.text import read_text
 
 NULLS = ("null", "Null", "NULL")
-BLANK = "has no value. Give one, or write `null` to remove the key. The home folder is ~/"
 _BLANKS = ("", "~")
 _WORDS = {
     **dict.fromkeys((*_BLANKS, *NULLS)),
@@ -61,6 +60,12 @@ def parse_yaml(text: str, name: str, *, blanks: bool = True) -> Any:
         raise InputError(f"{name} is not YAML: {cause}. Remove that character.") from None
 
 
+def no_value(key: str, written: str) -> str:
+    """The message for a key whose value is `written` as nothing, or as `~`."""
+    home = ". The home folder is ~/" * (written == "~")
+    return f"`{key}` has no value. Give one, or write `null` to remove the key{home}"
+
+
 def _syntax_error(error: yaml.MarkedYAMLError, text: str, name: str) -> InputError:
     number = error.problem_mark.line if error.problem_mark else 0
     lines = text.rstrip().split("\n")
@@ -69,6 +74,8 @@ def _syntax_error(error: yaml.MarkedYAMLError, text: str, name: str) -> InputErr
     mend = "Check the indentation, brackets and quotes here and just above"
     if re.match(r" *\t", line):
         mend = "Indent with spaces, not tabs"
+    elif line.startswith("```"):
+        mend = "Remove the lines of backticks that came with the pasted text"
     elif "\\" in line:
         mend = "Write a path with / or inside single quotes"
     return InputError(f"{name}, line {number + 1}: {error.problem} in {line[:80]!r}. {mend}.")
@@ -148,7 +155,7 @@ class _Builder:
                 raise self.error(event, f"duplicate key {key!r}, first on line {first}. Keep one")
             own[key], starts[key] = self.value(written := next(self.events), depth), event
             if own[key] is None and not self.blanks and getattr(written, "value", 0) in _BLANKS:
-                raise self.error(event, f"`{key}` {BLANK}")
+                raise self.error(event, no_value(key, written.value))
         if "<<" not in own:
             return own
         bases = own.pop("<<")

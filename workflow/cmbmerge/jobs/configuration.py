@@ -41,7 +41,7 @@ def make_plan(
         if not os.path.lexists(file)
     )
     content = read_layers(files, overrides)
-    name = " with ".join(map(str, files)) or "The configuration"
+    name = " with ".join(map(str, files)) or "The configuration, which replaces any file,"
     plan = Plan(validate_config(content, name=name), token, [str(file) for file in files])
     _refuse(_overwritten(plan))
     return plan
