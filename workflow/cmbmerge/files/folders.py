@@ -35,10 +35,6 @@ def obstacle(folder: str | Path, *, writing: bool = True) -> str | None:
             return f"{place} cannot be reached ({error.strerror})"
         if not place.is_dir():
             return f"{place} is {'a file, not a folder' if place.exists() else 'a broken link'}"
-        allowed = os.access(place, os.X_OK | (os.W_OK if writing else 0))
-        return (
-            None
-            if allowed
-            else f"you may not {'write in' if writing else 'enter'} {place.absolute()}"
-        )
+        needed, verb = (os.X_OK | os.W_OK, "write in") if writing else (os.X_OK, "enter")
+        return None if os.access(place, needed) else f"you may not {verb} {place.absolute()}"
     return None

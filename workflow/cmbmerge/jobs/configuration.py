@@ -17,7 +17,7 @@ from cmbmerge.jobs.plan import Plan
 from cmbmerge.jobs.removal import within
 from cmbmerge.jobs.stale import recipes
 
-__all__ = ["make_plan", "missing_inputs", "parse_overrides", "read_layers", "require_inputs"]
+__all__ = ["make_plan", "missing_inputs", "parse_overrides", "require_inputs"]
 
 
 def default_file() -> Path:
