@@ -167,9 +167,9 @@ def test_the_library_takes_lists_and_quantities_and_refuses_the_rest():
         np.testing.assert_allclose([bandpass.frequency_ghz, bandpass.transmission], [GHZ, WEIGHT])
     for axis, weight, message in [
         (GHZ, WEIGHT[:3], "one length"),
-        (GHZ[:, None], WEIGHT[:, None], "one length"),
-        (GHZ * units.K, WEIGHT, "cannot be read"),
-        (GHZ, np.ma.masked_less(WEIGHT, 0.2), "unmasked"),
+        (GHZ[:, None], WEIGHT[:, None], "one axis"),
+        (GHZ * units.K, WEIGHT, "not a multiple of GHz"),
+        (GHZ, np.ma.masked_less(WEIGHT, 0.2), "masked"),
         (GHZ, np.ma.masked_less(WEIGHT, 0.2) * np.inf, "finite"),
         (GHZ[::-1], WEIGHT, "increasing"),
     ]:

@@ -15,6 +15,7 @@ from cmbmerge.model.dataset import SkyMap
 from cmbmerge.model.frames import to_vectors
 from cmbmerge.model.pixels import HealpixPixels, Points
 from cmbmerge.model.response import Response
+from skies import flat_pixels
 
 
 def written(path, pixels, rng, provenance=None, **keys):
@@ -96,3 +97,48 @@ def test_pixell_and_astropy_find_a_flat_map_where_it_was(tmp_path, rng, form):
     row, column = np.indices(shape).reshape(2, -1)
     found = WCS(fits.getheader(path, "SIGMA")).pixel_to_world(column, row)
     np.testing.assert_allclose(found.galactic.cartesian.xyz.value.T, true, atol=1e-10)
+
+
+def any_pixels(kind):
+    if kind == "points":
+        return Points(directions=to_vectors([1, 2, 3], [4, 5, 6], "galactic"), frame="galactic")
+    if kind == "flat":
+        return flat_pixels("CAR", (5, 7), 2.0)
+    return HealpixPixels(nside=kind, frame="galactic", index=np.arange(5, 90, 3))
+
+
+@pytest.mark.parametrize("kind", [4, 256, "flat", "points"])
+def test_every_hdu_has_checksums_that_astropy_confirms(tmp_path, kind):
+    for seed in range(5):
+        paths, pixels = [tmp_path / name for name in ("a.fits", "b.fits")], any_pixels(kind)
+        for path in paths:
+            modes = np.ones((pixels.size, 1))
+            keys = {"unconstrained": modes} if seed else {"sigma": None}
+            written(path, pixels, np.random.default_rng(seed), **keys)
+        with fits.open(paths[0]) as hdus:
+            assert {(hdu.verify_checksum(), hdu.verify_datasum()) for hdu in hdus} == {(1, 1)}
+        assert paths[0].read_bytes() == paths[1].read_bytes()
+
+
+@pytest.mark.parametrize("nside", [4, 256, 8192])
+@pytest.mark.parametrize("table", [None, hp.gauss_beam(np.radians(5), 40)])
+def test_the_window_is_long_enough_for_namaster(tmp_path, nside, table):
+    response = Response(pixels=any_pixels(nside), beam=Beam(table=table))
+    write_map(SkyMap(response=response, values=np.ones(29)), tmp_path / "a.fits", provenance={})
+    window = fits.getdata(tmp_path / "a.fits", "WINDOW")["WINDOW"]
+    assert window.size >= 3 * nside
+    np.testing.assert_allclose(window, response.window(window.size - 1))
+
+
+@pytest.mark.parametrize("kind", [4, "flat"])
+def test_the_header_says_what_kind_of_map_it_is(tmp_path, kind):
+    def header(details, **keys):
+        pixels = any_pixels(kind)
+        sky = SkyMap(response=Response(pixels=pixels), values=np.ones(pixels.size), details=details)
+        write_map(sky, tmp_path / "a.fits", provenance={}, **keys)
+        return fits.getheader(tmp_path / "a.fits", 0 if kind == "flat" else 1)
+
+    plain, wiener = header({}), header({"filter": "wiener"})
+    assert [h[key] for h in (plain, wiener) for key in ("FILTERED", "WIENER")] == [0, 0, 1, 1]
+    assert "FREQ" not in plain and header({"frequency_ghz": 22.8})["FREQ"] == 22.8
+    assert "uK_CMB" in plain.values() and "uK_CMB" not in header({}, unit=None).values()

@@ -3,7 +3,8 @@ import pytest
 
 import literal
 from cmbmerge.errors import InputError
-from cmbmerge.model.noise import DenseNoise, SpectralNoise, WhiteNoise, check_covariance
+from cmbmerge.model.covariances import check_covariance
+from cmbmerge.model.noise import DenseNoise, SpectralNoise, WhiteNoise
 from cmbmerge.model.pixels import HealpixPixels
 
 PIXELS = HealpixPixels(nside=2, frame="equatorial", index=np.arange(5, 25))
@@ -39,7 +40,7 @@ def test_every_view_of_the_noise_is_one_matrix(noise, expected, rng):
     ("matrix", "cause"),
     [
         (np.ones((2, 3)), "must be square"),
-        (np.array([[1, np.nan], [0, 1]]), r"nan at \(0, 1\)"),
+        (np.array([[1, np.nan], [0, 1]]), r"\(0, 1\) is nan"),
         (np.diag([1.0, -2]), "variance -2 in row 1"),
         (np.array([[1, 0.5], [0, 1]]), "not symmetric"),
         (np.array([[1.0, 2], [2, 1]]), "least being -1"),

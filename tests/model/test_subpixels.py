@@ -69,6 +69,16 @@ def test_only_pairs_that_need_parts_get_them(rng):
         assert (subpixels.for_map(channels, channels[0].response, CL)[1].subpixels > 1) is divided
 
 
+def test_the_sky_that_two_deep_grids_alias_has_its_true_power(rng):
+    """It acts as noise in their difference, where 1% too little would move a test by 0.2 sigma."""
+    cl, surveys = spectrum(8, 80), (Survey(Healpix(16), 240, 1.2), Survey(Healpix(8), 440, 0.6))
+    coarse, ratios = subpixels.for_test(*observed(surveys, cl, rng)[0], cl)[1].response, []
+    for _ in range(10):
+        alm = harmonics.draw(cl * (np.arange(81) > 28), rng)
+        ratios.append(surveys[1].sky(alm).var() / coarse.apply(alm, "galactic").var())
+    assert np.mean(ratios) == pytest.approx(1, abs=0.01)
+
+
 def test_a_stored_map_holds_no_number_of_parts(rng, tmp_path):
     surveys = [Survey(Healpix(nside, cap(0, 60, 40)), 400, 0.5) for nside in (8, 4)]
     dataset = cmbmerge.combine(observed(surveys, CL, rng)[0], spectrum=CL, lmax=70)

@@ -23,6 +23,7 @@ _HOMES = {
     "model.response": ("Response",),
     "model.healpix_maps": ("healpix_channel", "healpix_map"),
     "model.spectra": ("lcdm_spectrum",),
+    "model.units": ("Bandpass",),
     "store": ("load", "save"),
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)

@@ -44,6 +44,8 @@ def combine(
     the data sets were merged with. `settings` are the fields of `Settings`.
     """
     dataset, chosen = join(name, parts, correlations), Settings(**settings)
+    for channel in dataset.channels:
+        channel.noise.check(channel.name)
     if chosen.target.channel not in (None, *(channel.name for channel in dataset.channels)):
         raise InputError(f"The target's channel {chosen.target.channel!r} is not among the data.")
     dataset = estimate(

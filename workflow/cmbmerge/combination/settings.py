@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 from cmbmerge.arrays import Vector
 from cmbmerge.errors import InputError
+from cmbmerge.model import arguments
+from cmbmerge.model.arguments import replace_field
 from cmbmerge.model.spectra import lcdm_spectrum
 
 
@@ -17,6 +19,9 @@ class Target:
     nside: int | None = None
     fwhm_arcmin: float | None = None
     channel: str | None = None
+
+    def __post_init__(self) -> None:
+        replace_field(self, "fwhm_arcmin", arguments.number, "arcmin")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,6 +46,7 @@ class Settings:
     one_pass: bool = False
 
     def __post_init__(self) -> None:
+        replace_field(self, "spectrum", arguments.spectrum)
         if self.edges not in ("auto", "predict", "local"):
             raise InputError(f"Unknown edges {self.edges!r}. Use auto, predict or local.")
         if self.simulations == 1:

@@ -8,6 +8,7 @@ from pydantic import AfterValidator, Field
 
 from cmbmerge.config.beams import BeamSettings, ResponseSettings, Width, WidthKeys
 from cmbmerge.config.fields import (
+    Blanks,
     Column,
     ColumnSource,
     Count,
@@ -147,6 +148,7 @@ class ChannelKeys(Section):
     columns: Columns | None = None
     hdu: Column | None = None
     encoding: str | None = None
+    blank: Blanks | None = None
     nside: Nside | None = None
     ordering: Ordering | None = None
     frame: FrameName | None = None

@@ -16,7 +16,7 @@ _READING = {"column", "columns", "hdu", "encoding"}
 UNUSED = {
     "stored": set(ChannelKeys.model_fields) - {"file", "band", "combine"},
     "npz": _READING | {"nside", "ordering", "response", "simulate"},
-    "simulated": _READING | {"file", "ordering", "unit", "response", "transfer"},
+    "simulated": _READING | {"file", "blank", "ordering", "unit", "response", "transfer"},
     "map": {"simulate"},
 }
 _DESCRIBED = {

@@ -108,6 +108,12 @@ Count = Annotated[Whole, Field(ge=1)]
 Nside = Annotated[Count, Field(le=2**16)]
 Multipole = Annotated[Whole, Field(le=100_000)]
 Column = Annotated[int | str, PlainValidator(_column)]
+Blanks = Annotated[
+    tuple[Number, ...],
+    BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value]),
+    Field(max_length=100),
+]
+"""The values that mark missing data: one, or a list, which may be empty."""
 FrameName = Annotated[
     Literal["galactic", "equatorial", "ecliptic"], among("galactic", "equatorial", "ecliptic")
 ]
@@ -182,6 +188,7 @@ class MapSource(Source):
     frame: FrameName | None = None
     ordering: Ordering | None = None
     nside: Nside | None = None
+    blank: Blanks | None = None
 
 
 class ColumnSource(OptionalSource):
@@ -190,6 +197,7 @@ class ColumnSource(OptionalSource):
     frame: FrameName | None = None
     ordering: Ordering | None = None
     nside: Nside | None = None
+    blank: Blanks | None = None
 
 
 class Values(ColumnSource):

@@ -15,7 +15,6 @@ from cmbmerge.consistency.options import Options
 from cmbmerge.consistency.pair import Pair, diagonal_cross, equal_responses, less_informative
 from cmbmerge.consistency.simulated import SimulatedModel, default_simulations
 from cmbmerge.errors import InputError
-from cmbmerge.linalg import tiled
 from cmbmerge.model import subpixels
 from cmbmerge.model.channel import Channel, Correlation, by_sharpness
 from cmbmerge.model.noise import DenseNoise, WhiteNoise
@@ -68,12 +67,22 @@ class Plan:
             planning.matrix_free_bytes(sizes, lmax) + parts + 8 * rows * offsets + alm * count // 2
         )
 
+    def require_runnable(self, cl: Vector) -> None:
+        """Refuse a test that is too large, or that its solver cannot make."""
+        names = " and ".join(channel.name for channel in self.channels)
+        sizes = [planning.size_of(channel.response) for channel in self.channels]
+        planning.require_solve(
+            self.memory_bytes(len(cl) - 1), f"Testing {names}", self.solver, sizes
+        )
+        if self.engine == "simulated" and self.method and not self.pair.second.response.is_map:
+            raise InputError(
+                f"{names}: the matrix-free solver needs at least one channel that is a map on "
+                "HEALPix or image pixels. Set `solver: dense`."
+            )
+
     def run(self, cl: Vector) -> Difference:
         """The difference, after a check that it fits in memory."""
-        names = " and ".join(channel.name for channel in self.channels)
-        planning.require_memory(self.memory_bytes(len(cl) - 1), f"Testing {names}", self.solver)
-        if self.engine == "dense":
-            tiled.require_size(max(c.size for c in self.channels), f"Testing {names}")
+        self.require_runnable(cl)
         alone, options = self.method is None, self.options
         if self.engine == "harmonic":
             return HarmonicDifference(self.pair, cl, alone=alone)

@@ -14,12 +14,13 @@ from cmbmerge.consistency.choice import Plan, plan_alone, plan_pair
 from cmbmerge.consistency.difference import Difference, NothingToTestError, fault_amplitude
 from cmbmerge.consistency.noise_level import noise_level
 from cmbmerge.consistency.options import Options
-from cmbmerge.consistency.pair import equal_responses, overlap
+from cmbmerge.consistency.readiness import shared_sky
 from cmbmerge.consistency.results import Calibration, ChannelResult, PairResult, Scan
-from cmbmerge.errors import CmbmergeError, InputError
+from cmbmerge.errors import CmbmergeError
+from cmbmerge.model import arguments
 from cmbmerge.model.channel import Channel, Correlation
-from cmbmerge.model.dataset import check_distinct
 from cmbmerge.model.spectra import band_limit
+from cmbmerge.model.spellings import spelt_alike
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +29,8 @@ _DEFAULTS = Options()
 
 def against_noise(channel: Channel, cl: Vector, options: Options = _DEFAULTS) -> ChannelResult:
     """Whether `channel` holds more than its noise. `cl` is the sky's C_l in uK^2, from l = 0."""
-    cl = band_limit(cl, [channel], options.lmax, cancels=True)
+    channel.noise.check(channel.name)
+    cl = band_limit(arguments.spectrum(cl), [channel], options.lmax, cancels=True)
     try:
         plan = plan_alone(channel, options)
         log.info("%s against noise: %s solver, lmax %d", channel.name, plan.solver, len(cl) - 1)
@@ -65,18 +67,15 @@ def compare(
 
     Two channels that do not overlap cannot be compared. That is an error if `required`.
     """
-    check_distinct(a, b)
-    leaks = options.method in ("conditional", "eigenmodes")
-    cancels = not leaks and equal_responses(a.response, b.response)
-    cl = band_limit(cl, [a, b], options.lmax, cancels=cancels)
+    (a, b), correlations = spelt_alike([a, b], correlations)
+    cl = arguments.spectrum(cl)
+    for channel in (a, b):
+        channel.noise.check(channel.name)
     blank = PairResult(a=a.name, b=b.name, threshold_sigma=options.threshold_sigma)
-    if not overlap(a.response, b.response, len(cl) - 1):
+    if (shared := shared_sky(a, b, cl, options, required=required)) is None:
         message = f"{a.name} and {b.name} do not overlap on the sky, and cannot be compared."
-        if required:
-            raise InputError(
-                f"{message} Check their `frame` and `cuts`, or take the pair out of `compare`."
-            )
         return replace(blank, notes=(message,))
+    cl = shared
     try:
         plan = plan_pair(a, b, cl, correlations, options)
         log.info("%s - %s: %s, %s solver", a.name, b.name, plan.method, plan.solver)

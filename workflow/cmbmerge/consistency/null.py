@@ -20,7 +20,10 @@ from cmbmerge.consistency.results import NullTest, Significance
 from cmbmerge.consistency.tails import Mixture, standardized
 from cmbmerge.errors import InputError
 from cmbmerge.linalg import tiled
-from cmbmerge.model.noise import WhiteNoise, check_covariance
+from cmbmerge.model.arguments import finite, refuse_blanks, unit_of, with_blanks
+from cmbmerge.model.blanks import is_blank
+from cmbmerge.model.covariances import check_covariance
+from cmbmerge.model.noise import WhiteNoise
 from cmbmerge.model.offsets import orthonormal, project_out
 
 BLIND = 1e-10
@@ -38,19 +41,31 @@ def null_buster(
 
     This is equation NullbusterEq, with its exact tail probability and chi-square. `noise` holds
     n variances or the covariance. The columns of `offsets` (n, k) are projected out. The
-    amplitude of `signal` does not matter.
+    amplitude of `signal` does not matter. Data that are masked in `z` are left out. If both `z`
+    and `noise` have units, the noise is converted.
     """
-    z, noise, signal = (np.asarray(x, dtype=float) for x in (z, noise, signal))
+    unit = unit_of(z)
+    masked = getattr(z, "mask", False) if isinstance(z, np.ndarray) else False
+    z = with_blanks(z, "z", None, (1,))
+    noise = with_blanks(noise, "noise", unit and f"({unit}) * ({unit})", (1, 2))
+    signal = with_blanks(signal, "signal", None, (2,))
     n = z.size
-    columns = np.zeros((n, 0)) if offsets is None else np.column_stack([offsets]).astype(float)
-    shapes = z.shape, signal.shape, len(columns)
-    if shapes != ((n,), (n, n), n) or noise.shape not in ((n,), (n, n)):
+    columns = np.zeros((n, 0)) if offsets is None else with_blanks(offsets, "offsets", None, (1, 2))
+    columns = np.column_stack([columns])
+    if (signal.shape, len(columns)) != ((n, n), n) or noise.shape not in ((n,), (n, n)):
         raise InputError(
             f"null_buster needs z (n), noise (n) or (n, n), signal (n, n) and offsets (n, k), "
             f"but got {z.shape}, {noise.shape}, {signal.shape} and {columns.shape}."
         )
-    if not all(np.isfinite(x).all() for x in (z, signal, columns)):
-        raise InputError("null_buster needs finite z, signal and offsets. Leave out the rest.")
+    if np.any(masked):
+        rows = np.flatnonzero(~np.asarray(masked))
+        z, signal, columns = z[rows], signal[np.ix_(rows, rows)], columns[rows]
+        noise = noise[rows] if noise.ndim == 1 else noise[np.ix_(rows, rows)]
+    if not z.size:
+        raise InputError("null_buster needs some data that are not masked.")
+    refuse_blanks(is_blank(z), "z")
+    for name, values in (("signal", signal), ("offsets", columns)):
+        finite(values, name, None, (2,))
     if np.abs(signal - signal.T).max() > 1e-5 * np.abs(signal).max():
         raise InputError("null_buster needs a symmetric signal. Give a whole covariance.")
     if noise.ndim == 1:
@@ -130,8 +145,9 @@ def root_of(covariance: Matrix, *, consume: bool) -> Matrix:
 
 def indefinite() -> InputError:
     return InputError(
-        "The noise of the difference is not positive definite. Check that the noise correlation "
-        "between the two channels is less than complete."
+        "The noise of the difference is not positive definite. Either the two channels' own "
+        "covariances give some mode no variance: add some, and list that mode under `offsets`. "
+        "Or, if they share noise, their correlation is complete."
     )
 
 

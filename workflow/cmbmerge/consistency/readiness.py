@@ -1,14 +1,12 @@
-"""The plan of a test, after every refusal that takes no solve."""
+"""The sky that a pair shares, after every refusal that takes no solve."""
 
 from cmbmerge.arrays import Vector
-from cmbmerge.consistency.choice import Plan
 from cmbmerge.consistency.options import Options
 from cmbmerge.consistency.pair import equal_responses, overlap
 from cmbmerge.errors import InputError
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.dataset import check_distinct
 from cmbmerge.model.spectra import band_limit
-from cmbmerge.solvers import planning
 
 
 def shared_sky(
@@ -27,15 +25,3 @@ def shared_sky(
             "`frame` and `cuts`, or take the pair out of `compare`."
         )
     return None
-
-
-def require_runnable(plan: Plan, cl: Vector) -> None:
-    """Refuse a test that is too large, or that its solver cannot make."""
-    names = " and ".join(channel.name for channel in plan.channels)
-    sizes = [planning.size_of(channel.response) for channel in plan.channels]
-    planning.require_solve(plan.memory_bytes(len(cl) - 1), f"Testing {names}", plan.solver, sizes)
-    if plan.engine == "simulated" and plan.method and not plan.pair.second.response.is_map:
-        raise InputError(
-            f"{names}: the matrix-free solver needs at least one channel that is a map on HEALPix "
-            "or image pixels. Set `solver: dense`."
-        )

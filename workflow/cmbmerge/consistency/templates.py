@@ -8,6 +8,7 @@ import numpy as np
 
 from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.errors import InputError
+from cmbmerge.model.arguments import finite, replace_field
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.foregrounds import Foreground
 from cmbmerge.model.pixels import Pixels
@@ -30,6 +31,8 @@ class Template:
     pixels: Pixels | None = None
 
     def __post_init__(self) -> None:
+        replace_field(self, "pattern", finite, None)
+        replace_field(self, "matrix", finite, None, (2,))
         isotropic = self.multipoles is not None or self.foreground is not None
         if isotropic + (self.pattern is not None) + (self.matrix is not None) > 1:
             raise InputError("A template is a spectrum, a pattern or a matrix. Give only one.")
@@ -40,8 +43,8 @@ class Template:
             return
         rows = len(values) if self.pixels is None else self.pixels.size
         shape = (rows,) if self.matrix is None else (rows, rows)
-        if values.shape != shape or not np.isfinite(values).all():
-            raise InputError(f"The template must be finite with shape {shape}, not {values.shape}.")
+        if values.shape != shape:
+            raise InputError(f"The template must have shape {shape}, not {values.shape}.")
         if np.abs(values - values.T).max() > 1e-5 * np.abs(values).max():
             raise InputError("The template matrix is not symmetric. Give a whole covariance.")
 

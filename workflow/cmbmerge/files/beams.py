@@ -9,7 +9,7 @@ import numpy as np
 from cmbmerge.arrays import Vector
 from cmbmerge.errors import InputError
 from cmbmerge.files.columns import Column, name_key
-from cmbmerge.files.fits_files import Hdu
+from cmbmerge.files.fits_files import Hdu, card_number
 from cmbmerge.files.multipoles import choose_column, window_values
 from cmbmerge.files.tables import read_table
 from cmbmerge.model.beams import Beam
@@ -33,6 +33,8 @@ def read_beam(
     table = read_table(path, hdu=hdu, encoding=encoding, usual_hdu=BEAM_HDUS)
     position = choose_column(table, column, BEAM_COLUMNS)
     start, values = window_values(table, position)
+    if (last := card_number(table.cards, "BEAMLMAX")) is not None:  # one of our own maps
+        values = values[: int(last) + 1 - start]
     place = f"{path}, column {table.title(position)}"
     if _SQUARED.fullmatch(name_key(table.names[position])):
         log.info(f"{place} holds b_l^2; taking its square root.")

@@ -15,9 +15,11 @@ from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.errors import CmbmergeError, InputError
 from cmbmerge.files import limits
 from cmbmerge.files.columns import Table, array_table
+from cmbmerge.files.fits_checksums import verify
 from cmbmerge.files.fits_layout import checked_stream
 from cmbmerge.files.kinds import damaged
 from cmbmerge.files.numerals import to_number
+from cmbmerge.model.blanks import AS_STORED, Scaling
 
 Hdu: TypeAlias = str | int
 """An extension's name in any case, or its position, where 0 is the primary HDU."""
@@ -33,6 +35,29 @@ def card_number(cards: Mapping[str, Any], key: str) -> float | None:
     return None
 
 
+def scaling_of(cards: Mapping[str, Any], position: int | None = None) -> Scaling:
+    """That of a table's column, else that of the image."""
+    keys = ("BSCALE", "BZERO")
+    if position is not None and "TFIELDS" in cards:
+        keys = (f"TSCAL{position + 1}", f"TZERO{position + 1}")
+    return Scaling(card_number(cards, keys[0]) or 1.0, card_number(cards, keys[1]) or 0.0)
+
+
+def _physical(raw: Matrix, scaling: Scaling, null: Any) -> Matrix:
+    """The values that stored numbers stand for, with NaN for the stored number `null`."""
+    if not isinstance(null, int):
+        null = card_number({"null": null}, "null")
+    blank = np.zeros(0, bool) if null is None else raw == null
+    if raw.dtype.kind == "i" and raw.itemsize == 8 and scaling == (1, 2**63):
+        raw = raw.astype(np.uint64) + np.uint64(2**63)  # as floats, the sum would lose 10 bits
+    elif scaling != AS_STORED:
+        raw = raw.astype(float) * scaling.scale + scaling.zero
+    if blank.any():
+        raw = raw.astype(float, copy=False)
+        raw[blank] = np.nan
+    return raw
+
+
 class FitsFile:
     """A checked FITS file, open for reading for as long as anything refers to it."""
 
@@ -40,10 +65,14 @@ class FitsFile:
         from astropy.io import fits  # slow to import, and many jobs read no FITS
 
         self.path = path
-        self._stream = checked_stream(path)
+        self._stream, self._extents = checked_stream(path)
+        self._verified: set[int] = set()
+        self._column_names: dict[int, tuple[str, ...]] = {}
         weakref.finalize(self, self._stream.close)
         with self.reading():
-            self.hdus = fits.open(self._stream, memmap=False, lazy_load_hdus=False)
+            self.hdus = fits.open(
+                self._stream, memmap=False, lazy_load_hdus=False, do_not_scale_image_data=True
+            )
             self.names = [str(hdu.name) for hdu in self.hdus]
             self.shapes = [_shape(hdu) for hdu in self.hdus]
 
@@ -110,11 +139,20 @@ class FitsFile:
                         cards[card.keyword.upper()] = card.value
         return cards
 
+    def _verify(self, number: int) -> None:
+        """Check the sums of an HDU, and of an empty primary one, whose cards it takes."""
+        for n in {number, number if self.shapes[0] else 0} - self._verified:
+            verify(self._stream, self._extents[n], f"{self.path}, HDU {n}")
+            self._verified.add(n)
+
     def image(self, number: int, plane: tuple[int, ...] = ()) -> Matrix:
         """An image, or the part at `plane` of its leading axes, as float64 with NaN for BLANK."""
         limits.check_shape(self.shapes[number][len(plane) :], self.path)
         with self.reading():
-            return np.array(self.hdus[number].section[(*plane, ...)], dtype=float)
+            self._verify(number)
+            header, raw = self.hdus[number].header, self.hdus[number].section[(*plane, ...)]
+            values = _physical(np.array(raw), scaling_of(header), header.get("BLANK"))
+            return values.astype(float, copy=False)
 
     def table(self, number: int) -> Table:
         """An HDU as a table. Rows that hold many values each, as HEALPix writes, are unrolled."""
@@ -122,15 +160,16 @@ class FitsFile:
         if not self.is_table(number):
             return array_table(self.path, self.image(number), cards)
         with self.reading():
+            names = self._name_columns(number)
             columns = self.hdus[number].columns
             repeats = [math.prod(columns.dtype[i].shape) for i in range(len(columns))]
             size = self.shapes[number][0] * repeats[0]
-            names = tuple(str(column.name or "").strip() for column in columns)
             units = tuple(str(column.unit or "").strip() or None for column in columns)
         limits.check_shape([self.shapes[number][0], max(repeats)], self.path)
 
         def load_labels(position: int) -> Vector:
             with self.reading():
+                self._verify(number)
                 values = self._column(number, position)
             if values.size != size:
                 raise InputError(
@@ -155,20 +194,23 @@ class FitsFile:
             cards=cards,
         )
 
+    def _name_columns(self, number: int) -> tuple[str, ...]:
+        """The columns' names, which may be empty or repeat. astropy is given distinct ones."""
+        if number not in self._column_names:
+            header = self.hdus[number].header
+            keys = [f"TTYPE{i + 1}" for i in range(header["TFIELDS"])]
+            self._column_names[number] = tuple(str(header.get(key) or "").strip() for key in keys)
+            header.update({key: key for key in keys})
+        return self._column_names[number]
+
     def _column(self, number: int, position: int) -> Vector:
         hdu = self.hdus[number]
-        column = hdu.columns[position]
-        if hdu.header["XTENSION"] == "TABLE" or column.format.format not in "BIJKED":
+        null = hdu.header.get(f"TNULL{position + 1}")
+        if hdu.header["XTENSION"] == "TABLE":
+            return _ascii_column(hdu, position, null)
+        if hdu.columns[position].format.format not in "BIJKED":
             return np.array(hdu.data.field(position)).ravel()
-        raw = self._raw_column(hdu, position)
-        scale, zero = (1 if column.bscale in (None, "") else column.bscale), column.bzero or 0
-        has_null = raw.dtype.kind != "f" and column.null not in (None, "")
-        if scale == 1 and zero == 0 and not has_null:
-            return raw
-        values = raw.astype(float) * scale + zero
-        if has_null:
-            values[raw == int(column.null)] = np.nan
-        return values
+        return _physical(self._raw_column(hdu, position), scaling_of(hdu.header, position), null)
 
     def _raw_column(self, hdu: Any, position: int) -> Vector:
         """One column, read in chunks: astropy would hold all ten columns of a Planck map."""
@@ -183,6 +225,14 @@ class FitsFile:
             chunk = self._stream.read(min(step, rows - start) * record.itemsize)
             values[start : start + step] = np.frombuffer(chunk, record)[record.names[position]]
         return values.ravel()
+
+
+def _ascii_column(hdu: Any, position: int, null: Any) -> Vector:
+    """With NaN for empty cells and TNULL, which astropy reads as 0 among integers."""
+    values = np.array(hdu.data.field(position)).ravel()
+    cells = np.char.strip(hdu.data.view(np.ndarray)[hdu.columns[position].name])
+    blank = np.isin(cells, [b"", str(null).strip().encode()])
+    return np.where(blank, np.nan, values) if values.dtype.kind in "if" and blank.any() else values
 
 
 def _shape(hdu: Any) -> tuple[int, ...]:

@@ -7,7 +7,7 @@ import re
 import shutil
 import tempfile
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from cmbmerge.errors import InputError
 from cmbmerge.files import limits
@@ -18,17 +18,25 @@ _CARD = 80
 _SIZE_CARD = re.compile(rb"(BITPIX|NAXIS\d*|PCOUNT|TFIELDS) *= *([-+]?\d+)")
 
 
-def checked_stream(path: Path) -> IO[bytes]:
-    """The file's HDUs as a seekable stream. A gzipped file is unpacked into a temporary one."""
+class Extent(NamedTuple):
+    """Where an HDU starts in its file, its header, and the length of its padded data."""
+
+    start: int
+    header: bytes
+    data_bytes: int
+
+
+def checked_stream(path: Path) -> tuple[IO[bytes], list[Extent]]:
+    """The file as a seekable stream, and its HDUs. Gzip is unpacked into a temporary file."""
     with open_bytes(path) as source:
         if not isinstance(source, gzip.GzipFile):
-            _walk(source, None, path)
-            return path.open("rb")
+            found = extents(source, path)
+            return path.open("rb"), found
         with tempfile.TemporaryFile() as copy:
-            _walk(source, copy, path)
+            found = extents(source, path, copy)
             source.read(1)  # reaching the end makes gzip verify its checksum
             copy.flush()
-            return _reader_of(copy)
+            return _reader_of(copy), found
 
 
 def _reader_of(stream: IO[bytes]) -> IO[bytes]:
@@ -37,12 +45,15 @@ def _reader_of(stream: IO[bytes]) -> IO[bytes]:
     return reader
 
 
-def _walk(source: Any, copy: IO[bytes] | None, path: Path) -> None:
+def extents(source: Any, path: Path, copy: IO[bytes] | None = None) -> list[Extent]:
+    """The HDUs of a stream, each of which is also written to `copy`."""
     cards = total = 0
+    hdus: list[Extent] = []
     for number in range(limits.FITS_HDUS + 1):
+        start = source.tell()
         header = _next_header(source, path, number, limits.FITS_CARDS - cards)
         if header is None:
-            return
+            return hdus
         size = _data_bytes(header, f"{path}, HDU {number}")
         cards, total = cards + len(header) // _CARD, total + size
         if total > limits.FITS_BYTES:
@@ -58,6 +69,7 @@ def _walk(source: Any, copy: IO[bytes] | None, path: Path) -> None:
             raise damaged(
                 path, f"HDU {number} declares {size:,} bytes of data, but {found:,} follow"
             )
+        hdus.append(Extent(start, header, found))
     raise InputError(f"{path} has more than {limits.FITS_HDUS:,} HDUs, which is the limit.")
 
 

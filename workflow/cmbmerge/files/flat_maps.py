@@ -8,7 +8,7 @@ import numpy as np
 from cmbmerge.errors import InputError
 from cmbmerge.files import sky_cards
 from cmbmerge.files.columns import Column
-from cmbmerge.files.fits_files import FitsFile
+from cmbmerge.files.fits_files import FitsFile, scaling_of
 from cmbmerge.files.flat_grids import flat_pixels
 from cmbmerge.files.map_data import Layer, MapData, blanked
 from cmbmerge.files.sky_cards import Overrides
@@ -28,21 +28,18 @@ def flat_map(file: FitsFile, number: int, column: Column | None, overrides: Over
         )
         if hdu != number and flat_pixels(file, hdu, overrides).grid != pixels.grid:
             raise InputError(f"{file.path}: HDUs {number} and {hdu} have different pixels.")
-        name, values, unit = _plane(file, hdu, plane)
-        return Layer(name, values if pixels.index is None else values[pixels.index], unit)
+        layer = _plane(file, hdu, plane)
+        return layer if pixels.index is None else layer._replace(values=layer.values[pixels.index])
 
     cards = file.cards(number)
-    name, values, unit = load(_default_plane(file, number) if column is None else column)
-    sky_cards.warn_of_polarization(f"{file.path}, HDU {number}", name, cards)
+    layer = load(_default_plane(file, number) if column is None else column)
+    sky_cards.warn_of_polarization(f"{file.path}, HDU {number}", layer.name, cards)
     return MapData(
         path=file.path,
         pixels=pixels,
-        name=name,
-        values=values,
-        unit=unit,
+        **layer._asdict(),
         names=tuple(file.names[n] for n in file.with_data() if not file.is_table(n)),
         load=load,
-        fwhm_arcmin=sky_cards.stated_fwhm_arcmin(cards),
     )
 
 
@@ -71,4 +68,5 @@ def _plane(file: FitsFile, number: int, plane: int) -> Layer:
     image = file.image(number, tuple(map(int, np.unravel_index(plane, stack))) if stack else ())
     name = str(plane) if stack else file.names[number] or str(number)
     unit = str(cards.get("BUNIT", "")).strip() or None
-    return Layer(name, blanked(image.ravel(), cards, f"{file.path}, HDU {number}"), unit)
+    place, scaling = f"{file.path}, HDU {number}", scaling_of(cards)
+    return Layer(name, blanked(image.ravel(), cards, place, scaling), unit, scaling)

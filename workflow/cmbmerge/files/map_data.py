@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,12 +13,11 @@ import numpy as np
 from cmbmerge.arrays import Index, Vector
 from cmbmerge.files.columns import Column
 from cmbmerge.files.fits_files import card_number
+from cmbmerge.model.blanks import AS_STORED, UNSEEN, Scaling, is_blank, matching
 from cmbmerge.model.pixels import Pixels
+from cmbmerge.model.spellings import coinciding_cells
 
 log = logging.getLogger(__name__)
-
-UNSEEN = -1.6375e30
-_BLANK_BELOW, _BLANK_ABOVE = -1e20, 1e29  # UNSEEN, also in another unit or squared
 
 
 class Layer(NamedTuple):
@@ -27,6 +26,7 @@ class Layer(NamedTuple):
     name: str
     values: Vector
     unit: str | None
+    scaling: Scaling = AS_STORED
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -49,28 +49,38 @@ class MapData:
     ordering: str | None = None
     fwhm_arcmin: float | None = None
     unit_beside: str | None = None
+    scaling: Scaling = AS_STORED
 
     def column(self, column: Column) -> MapData:
         """Another column or plane of the same file, on the same pixels."""
-        name, values, unit = self.load(column)
-        return replace(self, name=name, values=values, unit=unit, unit_beside=self.unit)
+        return replace(self, **self.load(column)._asdict(), unit_beside=self.unit)
+
+    def without(self, fills: Sequence[float]) -> MapData:
+        """With NaN in place of these values."""
+        if not fills:
+            return self
+        blank = matching(self.values, fills, self.scaling)
+        return replace(self, values=np.where(blank, np.nan, self.values)) if blank.any() else self
 
     def at(self, pixels: Pixels) -> Vector:
         """The value in the cell that holds each centre of `pixels`, or NaN where there is none."""
         if pixels.same(self.pixels):
             return self.values
-        rows = self.pixels.rows_at(pixels)
+        cells = coinciding_cells(pixels, self.pixels)
+        rows = self.pixels.rows_at(pixels) if cells is None else self.pixels.rows_of(cells)
         return np.where(rows >= 0, self.values[rows], np.nan)
 
 
-def blanked(raw: Vector, cards: Mapping[str, Any], place: str) -> Vector:
+def blanked(
+    raw: Vector, cards: Mapping[str, Any], place: str, scaling: Scaling = AS_STORED
+) -> Vector:
     """`raw` as float64, with NaN for UNSEEN, BAD_DATA and infinities. May overwrite `raw`."""
     with np.errstate(invalid="ignore"):
         values = raw.astype(float, copy=False)
-    blank = ~((values > _BLANK_BELOW) & (values < _BLANK_ABOVE))
+    blank = is_blank(values)
     bad = card_number(cards, "BAD_DATA")
-    if bad is not None and _BLANK_BELOW < bad < _BLANK_ABOVE:
-        blank |= (values == bad) | (values == float(np.float32(bad)))
+    if bad is not None and bad != UNSEEN:
+        blank |= matching(values, [bad], scaling)
     if count := np.count_nonzero(blank):
         log.info(
             f"{place}: {count:,} of {values.size:,} values are blank, and count as unobserved."

@@ -2,15 +2,16 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 
 from cmbmerge.arrays import Vector
 from cmbmerge.files.atomic import atomic
+from cmbmerge.files.fits_checksums import UNSEALED, seal
 from cmbmerge.files.fits_layout import BLOCK
 from cmbmerge.files.json_files import to_json
-from cmbmerge.files.map_data import UNSEEN
+from cmbmerge.model.blanks import UNSEEN
 from cmbmerge.model.dataset import SkyMap
 from cmbmerge.model.frames import to_angles
 from cmbmerge.model.pixels import FlatPixels, HealpixPixels
@@ -19,37 +20,54 @@ from cmbmerge.model.response import Response
 UNIT = "uK_CMB"
 _COORDSYS = {"galactic": "G", "equatorial": "C", "ecliptic": "E"}
 _EXPLICIT_NSIDE, _EXPLICIT_SHARE = 256, 0.1
+_EXTEND = ("EXTEND", True)  # if it is missing, astropy adds it on reading and fails the checksum
 _ROWS = 2**20
 _JSON_WIDTH = 4096
+_HIGHEST_WINDOW = 3 * 2**16  # for the finest HEALPix target
+_POINTS_LMAX = 4096  # of the window of data that have no pixels
+
+Columns: TypeAlias = dict[str, tuple[Vector, str | None]]
+"""The values and the unit of each column or image, by name."""
 
 
-def write_map(sky: SkyMap, path: str | Path, *, provenance: Mapping[str, Any]) -> None:
+def write_map(
+    sky: SkyMap, path: str | Path, *, provenance: Mapping[str, Any], unit: str | None = UNIT
+) -> None:
     """Write a HEALPix table, flat images or a table of points, as the map's pixels call for.
 
     Further HDUs hold the WINDOW, the UNCONSTRAINED modes and the PROVENANCE. Text from the user
     appears only in the last, as escaped JSON, and never in a header.
+    `unit` is None for pure numbers.
     """
     from astropy.io import fits  # slow to import, and many jobs write no FITS
 
-    layers = {"TEMPERATURE": sky.values} | ({} if sky.sigma is None else {"SIGMA": sky.sigma})
+    layers = {"TEMPERATURE": (sky.values, unit)}
+    if sky.sigma is not None:
+        layers["SIGMA"] = (sky.sigma, unit)
     pixels, cards = sky.response.pixels, _cards(sky)
     with atomic(path) as temporary:
         with temporary.open("wb") as stream:
             if sky.response.is_map and isinstance(pixels, FlatPixels):
                 _images(layers, pixels, cards).writeto(stream)
             else:
-                fits.PrimaryHDU(header=fits.Header(cards)).writeto(stream)
+                primary = fits.PrimaryHDU(header=fits.Header(cards))
+                primary.header.set(*_EXTEND, after="NAXIS")
+                primary.writeto(stream)
                 if sky.response.is_map and isinstance(pixels, HealpixPixels):
                     _write_healpix(stream, layers, pixels, cards)
                 else:
                     _write_points(stream, layers, sky.response, cards)
         with fits.open(temporary, mode="append") as hdus:
             for hdu in _extensions(sky, provenance):
+                hdu.header.extend(UNSEALED)
                 hdus.append(hdu)
+        seal(temporary)
 
 
 def _cards(sky: SkyMap) -> list[tuple[str, Any, str]]:
-    response = sky.response
+    response, wiener = sky.response, sky.details.get("filter") == "wiener"
+    frequency = sky.details.get("frequency_ghz")
+    filtered = wiener or response.transfer is not None
     return [
         ("CREATOR", "cmbmerge", ""),
         ("COORDSYS", _COORDSYS[response.pixels.frame], response.pixels.frame),
@@ -57,9 +75,12 @@ def _cards(sky: SkyMap) -> list[tuple[str, Any, str]]:
         ("FWHM_AM", response.beam.width_arcmin, "[arcmin] the same"),
         ("GAUSSIAN", response.beam.table is None, "the beam is a Gaussian of that FWHM"),
         ("PIXWIN", bool(response.pixel_window), "the pixel window is in the map"),
-        ("FILTERED", response.transfer is not None, "a transfer function is in the map"),
+        ("FILTERED", filtered, "by a transfer function or a Wiener filter"),
+        ("WIENER", wiener, "Wiener-filtered, which HDU WINDOW leaves out"),
+        *([("FREQ", frequency, "[GHz] at which the emission is given")] if frequency else []),
         ("REMOVED", ",".join(map(str, sky.removed)) or "none", "multipoles that are not measured"),
         ("NUNCONST", _mode_count(sky), "further such modes, in HDU UNCONSTRAINED"),
+        *UNSEALED,
     ]
 
 
@@ -77,9 +98,7 @@ def _table_header(columns: Mapping[str, tuple[str, str | None]], rows: int, card
     return header.tostring().encode("ascii")
 
 
-def _write_table(
-    stream: IO[bytes], columns: dict[str, tuple[Vector, str | None]], cards: list
-) -> None:
+def _write_table(stream: IO[bytes], columns: Columns, cards: list) -> None:
     """Write a binary table in chunks: astropy would hold two more copies of it."""
     forms = {name: "K" if v.dtype.kind == "i" else "D" for name, (v, _) in columns.items()}
     record = np.dtype([(name, ">i8" if form == "K" else ">f8") for name, form in forms.items()])
@@ -104,18 +123,14 @@ def _filled(values: Vector, pixels: HealpixPixels | FlatPixels, blank: float) ->
     return whole
 
 
-def _write_healpix(
-    stream: IO[bytes], layers: dict[str, Vector], pixels: HealpixPixels, cards: list
-) -> None:
+def _write_healpix(stream: IO[bytes], layers: Columns, pixels: HealpixPixels, cards: list) -> None:
     explicit = pixels.nside >= _EXPLICIT_NSIDE and pixels.size < _EXPLICIT_SHARE * pixels.grid_size
-    columns: dict[str, tuple[Vector, str | None]] = (
-        {"PIXEL": (pixels.cells, None)} if explicit else {}
-    )
-    for name, values in layers.items():
+    columns: Columns = {"PIXEL": (pixels.cells, None)} if explicit else {}
+    for name, (values, unit) in layers.items():
         if explicit:
-            columns[name] = (np.where(np.isfinite(values), values, UNSEEN), UNIT)
+            columns[name] = (np.where(np.isfinite(values), values, UNSEEN), unit)
         else:
-            columns[name] = (_filled(values, pixels, UNSEEN), UNIT)
+            columns[name] = (_filled(values, pixels, UNSEEN), unit)
     extent = [("FIRSTPIX", 0), ("LASTPIX", pixels.grid_size - 1)]
     healpix = [
         ("PIXTYPE", "HEALPIX"),
@@ -129,27 +144,28 @@ def _write_healpix(
     _write_table(stream, columns, [*healpix, *cards])
 
 
-def _write_points(
-    stream: IO[bytes], layers: dict[str, Vector], response: Response, cards: list
-) -> None:
+def _write_points(stream: IO[bytes], layers: Columns, response: Response, cards: list) -> None:
     """A row per datum. Weighted sums of the sky have no one position, and are given none."""
-    columns: dict[str, tuple[Vector, str | None]] = {}
+    columns: Columns = {}
     if response.matrix is None:
         lon, lat = to_angles(response.pixels.vectors(), response.pixels.frame)
         columns = {"LON": (lon, "deg"), "LAT": (lat, "deg")}
-    columns |= {name: (np.asarray(values, dtype=float), UNIT) for name, values in layers.items()}
+    columns |= {
+        name: (np.asarray(values, dtype=float), unit) for name, (values, unit) in layers.items()
+    }
     _write_table(stream, columns, cards)
 
 
-def _images(layers: dict[str, Vector], pixels: FlatPixels, cards: list) -> Any:
+def _images(layers: Columns, pixels: FlatPixels, cards: list) -> Any:
     from astropy.io import fits
 
     hdus = fits.HDUList()
-    for name, values in layers.items():
+    for name, (values, unit) in layers.items():
         header = fits.Header.fromstring(pixels.header)
-        header.extend([("EXTNAME", name), ("BUNIT", UNIT), *cards])
+        header.extend([("EXTNAME", name), *([("BUNIT", unit)] if unit else []), *cards])
         image = _filled(values, pixels, np.nan).reshape(pixels.shape)
         hdus.append((fits.ImageHDU if hdus else fits.PrimaryHDU)(image, header))
+    hdus[0].header.set(*_EXTEND, after="NAXIS2")
     return hdus
 
 
@@ -171,24 +187,25 @@ def _extensions(sky: SkyMap, provenance: Mapping[str, Any]) -> list[Any]:
 
 
 def _window(sky: SkyMap) -> Any:
-    """The smoothing in the map and its factors, for as far in l as the beam is known."""
+    """The smoothing in the map and its factors, to 4 nside or the like: NaMaster needs 3 nside."""
     from astropy.io import fits
 
     response, area = sky.response, sky.response.pixels.area
     lmax = max(
-        int(sky.details.get("lmax") or 0), round(4 * np.sqrt(np.pi / 3 / area)) if area else 0
+        int(sky.details.get("lmax") or 0),
+        round(4 * np.sqrt(np.pi / 3 / area)) if area else 0,
+        0 if response.beam.table is None else len(response.beam.table) - 1,
     )
-    lmax = (
-        min(lmax or 4096, 16_384) if response.beam.table is None else len(response.beam.table) - 1
-    )
+    lmax = min(lmax or _POINTS_LMAX, _HIGHEST_WINDOW)
     ell, flat = np.arange(lmax + 1), np.ones(lmax + 1)
     factors = {
         "BEAM": response.beam.values(lmax),
-        "PIXEL_WINDOW": response.pixels.window(lmax) if response.pixel_window else flat,
+        "PIXEL_WINDOW": response.pixels.mean_window(lmax) if response.pixel_window else flat,
         "TRANSFER": flat if response.transfer is None else response.transfer.take(ell, mode="clip"),
     }
     factors = {"WINDOW": np.prod(list(factors.values()), axis=0)} | factors
     columns = [fits.Column(name, "D", array=values) for name, values in factors.items()]
-    return fits.BinTableHDU.from_columns(
-        [fits.Column("L", "K", array=ell), *columns], name="WINDOW"
-    )
+    hdu = fits.BinTableHDU.from_columns([fits.Column("L", "K", array=ell), *columns], name="WINDOW")
+    if response.beam.table is not None:
+        hdu.header["BEAMLMAX"] = len(response.beam.table) - 1, "BEAM is extrapolated above this l"
+    return hdu

@@ -2,12 +2,14 @@
 
 import logging
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 from cmbmerge.files.columns import Column
 from cmbmerge.files.fits_files import FitsFile, Hdu
 from cmbmerge.files.flat_grids import axes_frame
 from cmbmerge.files.flat_maps import flat_map
+from cmbmerge.files.instrument_cards import stated_width_arcmin
 from cmbmerge.files.kinds import file_kind
 from cmbmerge.files.map_data import MapData
 from cmbmerge.files.sky_cards import Overrides
@@ -31,12 +33,14 @@ def read_map(
     encoding: str | None = None,
     default_frame: str | None = None,
     default_ordering: str | None = None,
+    needs_hits: bool = True,
 ) -> MapData:
     """Read a HEALPix map, a flat image, or a table of positions and values.
 
     `frame`, `ordering` and `nside` override the header; the two defaults apply only where it is
     silent. `columns` places a table's rows by pixel, by lon and lat, or by x, y and z, and its
     entry `value` means the same as `column`. Without `hdu`, the first map in the file is read.
+    With `needs_hits`, a row of a table whose count of hits is zero is unobserved.
     """
     path = Path(path)
     named = {key: value for key, value in (columns or {}).items() if value is not None}
@@ -48,15 +52,18 @@ def read_map(
         default_ordering=default_ordering,
     )
     if file_kind(path) != "fits":
-        return table_map(read_table(path, encoding=encoding, hdu=hdu), column, named, overrides)
+        table = read_table(path, encoding=encoding, hdu=hdu)
+        return table_map(table, column, named, overrides, needs_hits=needs_hits)
     file = FitsFile(path)
     maps = map_hdus(file) if hdu is None else []
     number = maps[0] if maps else file.choose(hdu, "^MAP$")
     if len(maps) > 1:
         log.info(f"{path}: reading the first of the HDUs {file.listing(maps)}.")
     if is_flat(file, number):
-        return flat_map(file, number, named.get("value") if column is None else column, overrides)
-    return table_map(file.table(number), column, named, overrides)
+        data = flat_map(file, number, named.get("value") if column is None else column, overrides)
+    else:
+        data = table_map(file.table(number), column, named, overrides, needs_hits=needs_hits)
+    return replace(data, fwhm_arcmin=stated_width_arcmin(file, number))
 
 
 def map_hdus(file: FitsFile) -> list[int]:

@@ -10,9 +10,9 @@ from cmbmerge.arrays import AnyMatrix, Index, Matrix, Vector
 from cmbmerge.errors import InputError
 from cmbmerge.files import limits
 from cmbmerge.files.kinds import file_kind
-from cmbmerge.files.matrices import symmetrized
 from cmbmerge.files.numpy_files import npz_shapes, read_npz, real
 from cmbmerge.files.sky_cards import Overrides, stated_frame
+from cmbmerge.model.covariances import symmetrized
 from cmbmerge.model.pixels import HealpixPixels
 
 _CSR = ("response_data", "response_indices", "response_indptr")

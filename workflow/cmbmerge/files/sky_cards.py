@@ -36,7 +36,11 @@ class Overrides:
     default_frame: str | None = None
     default_ordering: str | None = None
 
-    def settle_frame(self, path: Path, stated: Frame | None) -> Frame:
+    def settle_frame(
+        self, path: Path, stated: Frame | None, cards: Mapping[str, Any] | None = None
+    ) -> Frame:
+        if not (stated or self.frame):
+            _refuse_unknown(path, cards or {}, _FRAME_CARDS, "frame", self.default_frame)
         frame = settle(path, "frame", self.frame, stated, ", ".join(FRAMES), self.default_frame)
         check_frame(frame)
         return cast(Frame, frame)
@@ -44,12 +48,29 @@ class Overrides:
     def settle_ordering(self, path: Path, cards: Mapping[str, Any]) -> str:
         stated = stated_ordering(cards)
         if stated is None and name_key(cards.get("ORDERING")) == "nuniq":
-            raise InputError(f"{path} is a multi-order (NUNIQ) map. Bring it to one nside first.")
+            raise InputError(
+                f"{path} has ORDERING = NUNIQ: it is a multi-order map. Bring it to one nside."
+            )
+        if not (stated or self.ordering):
+            _refuse_unknown(path, cards, ("ORDERING",), "ordering", self.default_ordering)
         given = self.ordering and _ORDERINGS.get(name_key(self.ordering), self.ordering)
         ordering = settle(path, "ordering", given, stated, "ring or nested", self.default_ordering)
         if ordering not in _ORDERINGS.values():
             raise InputError(f"{path}: unknown `ordering` {ordering!r}. Use ring or nested.")
         return ordering
+
+
+def _refuse_unknown(
+    path: Path, cards: Mapping[str, Any], keys: tuple[str, ...], fact: str, default: str | None
+) -> None:
+    """Name the cards that should state a fact, and do not. With a `default`, only warn."""
+    if listed := " and ".join(f"{key} = {cards[key]!r}" for key in keys if key in cards):
+        message = f"{path} has {listed}, which states no {fact} that is known here"
+        if default is None:
+            raise InputError(f"{message}. Add `{fact}:`.")
+        log.warning(
+            f"{message}. It is taken as {default}, like the data; `{fact}:` overrides that."
+        )
 
 
 def stated_ordering(cards: Mapping[str, Any]) -> str | None:
@@ -77,14 +98,6 @@ def check_equinox(path: Path, frame: Frame, cards: Mapping[str, Any]) -> None:
             f"{path} has {frame} coordinates for {system}, and only ICRS and J2000 are read. "
             "Convert the positions, or correct RADESYS and EQUINOX if they are wrong."
         )
-
-
-def stated_fwhm_arcmin(cards: Mapping[str, Any]) -> float | None:
-    """The beam's width from a card whose unit is certain; a bare FWHM card's is not."""
-    for key, arcmin in (("FWHM_AM", 1), ("BMAJ", 60)):
-        if (width := card_number(cards, key)) is not None:
-            return width * arcmin
-    return None
 
 
 def warn_of_polarization(place: str, name: str, cards: Mapping[str, Any]) -> None:

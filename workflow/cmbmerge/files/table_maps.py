@@ -10,9 +10,9 @@ import numpy as np
 
 from cmbmerge.arrays import Index, Mask, Matrix
 from cmbmerge.errors import InputError
-from cmbmerge.files import limits, sky_cards
+from cmbmerge.files import healpix_cards, limits, measures, sky_cards
 from cmbmerge.files.columns import Column, Table, name_key
-from cmbmerge.files.fits_files import card_number
+from cmbmerge.files.fits_files import card_number, scaling_of
 from cmbmerge.files.map_data import Layer, MapData, blanked
 from cmbmerge.files.orderings import nested_rows, nested_to_ring
 from cmbmerge.files.overrides import settle
@@ -44,12 +44,20 @@ class _Layout(NamedTuple):
 
 
 def table_map(
-    table: Table, column: Column | None, columns: Mapping[str, Column], overrides: Overrides
+    table: Table,
+    column: Column | None,
+    columns: Mapping[str, Column],
+    overrides: Overrides,
+    *,
+    needs_hits: bool = True,
 ) -> MapData:
-    """The map in `column` of a table whose positions are in `columns`, or have usual names."""
+    """The map in `column` of a table whose positions are in `columns`, or have usual names.
+
+    With `needs_hits`, a row whose count of hits is zero is unobserved.
+    """
     where = position_columns(table, columns)
     main = _value_column(table, columns.get("value") if column is None else column, where)
-    frame = overrides.settle_frame(table.path, table_frame(table, where))
+    frame = overrides.settle_frame(table.path, table_frame(table, where), table.cards)
     sky_cards.check_equinox(table.path, frame, table.cards)
     if "pixel" in where or not where:
         layout = _numbered(table, where.get("pixel"), frame, overrides)
@@ -58,7 +66,7 @@ def table_map(
 
     @cache
     def unobserved() -> Mask | None:
-        return _without_hits(table)
+        return _without_hits(table) if needs_hits else None
 
     def load(column: Column) -> Layer:
         position = table.position(column)
@@ -66,24 +74,22 @@ def table_map(
         empty = None if name_key(table.names[position]) in HITS else unobserved()
         if layout.order is not None:
             raw, empty = raw[layout.order], None if empty is None else empty[layout.order]
-        values = blanked(raw, table.cards, f"{table.path}, column {table.title(position)}")
+        name, scaling = table.title(position), scaling_of(table.cards, position)
+        values = blanked(raw, table.cards, f"{table.path}, column {name}", scaling)
         if empty is not None:
             values[empty] = np.nan
-        return Layer(table.title(position), values, column_unit(table, position, main))
+        return Layer(name, values, column_unit(table, position, main), scaling)
 
-    name, values, unit = load(main)
-    sky_cards.warn_of_polarization(f"{table.path}, column {name}", name, table.cards)
+    layer = load(main)
+    sky_cards.warn_of_polarization(f"{table.path}, column {layer.name}", layer.name, table.cards)
     return MapData(
         path=table.path,
         pixels=layout.pixels,
-        name=name,
-        values=values,
-        unit=unit,
+        **layer._asdict(),
         names=table.names,
         load=load,
         order=layout.order,
         ordering=layout.ordering,
-        fwhm_arcmin=sky_cards.stated_fwhm_arcmin(table.cards),
     )
 
 
@@ -97,12 +103,8 @@ def position_columns(table: Table, columns: Mapping[str, Column]) -> dict[str, i
                 "or lon and lat; or x, y and z."
             )
         return {key: table.position(column) for key, column in given.items()}
-    scheme = name_key(table.cards.get("INDXSCHM", ""))
-    if scheme not in ("", "implicit", "explicit"):
-        raise InputError(f"{table.path} has {scheme} indexing. Write it as implicit or explicit.")
     pixel = table.find(_PIXEL)
-    partial = name_key(table.cards.get("OBJECT")) == "partial" and not scheme
-    if pixel is not None or scheme == "explicit" or partial:
+    if healpix_cards.explicit_card(table) or pixel is not None:
         return {"pixel": pixel or 0}
     if "ORDERING" in table.cards:
         return {}
@@ -181,6 +183,7 @@ def _nside(table: Table, given: int | None, default: int | None) -> int:
 
 def _numbered(table: Table, position: int | None, frame: Frame, overrides: Overrides) -> _Layout:
     """Rows that are HEALPix pixels, by a column of numbers or by their order."""
+    healpix_cards.check_extent(table, position)
     if position is None:
         _check_whole_sky(table, overrides.nside)
     nside = _nside(table, overrides.nside, full_sky_nside(table.size) if position is None else None)
@@ -192,8 +195,9 @@ def _numbered(table: Table, position: int | None, frame: Frame, overrides: Overr
         )
     cells = table.integers(position)
     inside = (cells >= 0) & (cells < grid.grid_size)
+    stated = "the card NSIDE =" if "NSIDE" in table.cards and not overrides.nside else "`nside`"
     table.require(
-        inside, position, cells, f"a pixel of `nside` {nside} (0 to {grid.grid_size - 1})"
+        inside, position, cells, f"a pixel of {stated} {nside} (0 to {grid.grid_size - 1})"
     )
     if ordering == "nested":
         cells = nested_to_ring(cells, nside, table.path)
@@ -208,9 +212,10 @@ def _check_whole_sky(table: Table, given: int | None) -> None:
             "lie on the sky. Add `columns:` with value and pixel; or lon and lat; or x, y and z."
         )
     if not full_sky_nside(table.size) or (nside and 12 * nside**2 != table.size):
+        stated = "`nside`" if given else "its card NSIDE"
         raise InputError(
             f"{table.path} has {table.size:,} pixels, but nside {nside or 0:g} needs "
-            f"{12 * int(nside or 0) ** 2:,}. The file is truncated, or `nside` is wrong."
+            f"{12 * int(nside or 0) ** 2:,}. The file is truncated, or {stated} is wrong."
         )
 
 
@@ -275,16 +280,8 @@ def _from_angles(table: Table, where: Mapping[str, int], frame: Frame) -> Matrix
 
 
 def _degrees(table: Table, position: int) -> Matrix:
-    unit, values = name_key(table.units[position] or ""), table.finite(position)
-    if unit.startswith("rad"):
-        log.info(f"{table.path}, column {table.title(position)}: radians to degrees.")
-        return np.degrees(values)
-    if unit and not unit.startswith("deg"):
-        raise InputError(
-            f"{table.path}: column {table.title(position)} is in {table.units[position]}. "
-            "Give angles in degrees or radians."
-        )
-    return values
+    name, unit = table.title(position), table.units[position]
+    return table.finite(position) * measures.unit_size(name, unit, measures.DEGREES, "columns")
 
 
 def _from_xyz(table: Table, where: Mapping[str, int], frame: Frame) -> Matrix:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Literal, Protocol
 
 from cmbmerge.errors import InputError
+from cmbmerge.files import measures
 from cmbmerge.files.map_data import MapData
 from cmbmerge.files.overrides import settle
 from cmbmerge.model.units import UNITS, Bandpass, to_uk_cmb
@@ -129,6 +130,23 @@ def noise_factor(
     ratio = unit_ratio(source, target, frequency_ghz, bandpass)
     log.info(f"{place}: noise from {source} to {target}, the rms times {ratio:.7g}.")
     return ratio ** _POWERS[kind]
+
+
+def depth_factor(depth: MapData, frequency_ghz: float | None, bandpass: Bandpass | None) -> float:
+    """The factor to uK_CMB arcmin, from a unit such as "mK deg"; 1 if the column states none."""
+    parts = re.fullmatch(
+        r"(.*?)[\s*.-]*((?:arc|deg|rad|amin)\w*|')", depth.unit or "", re.IGNORECASE
+    )
+    stated = stated_unit(parts[1]) if parts else None
+    if parts is None or stated is None or stated.power != 1:
+        if not measures.is_pure_number(depth.unit):
+            log.warning(
+                f"{depth.path}, column {depth.name} is in {depth.unit!r}, which is no temperature "
+                "times an angle. It is read in uK_CMB arcmin, as `depth_uk_arcmin` says."
+            )
+        return 1.0
+    degrees = measures.unit_size(depth.name, parts[2], measures.DEGREES, "depth_uk_arcmin")
+    return 60 * degrees * to_uk_cmb(stated.completed("uK_CMB"), frequency_ghz, bandpass)
 
 
 def unit_ratio(

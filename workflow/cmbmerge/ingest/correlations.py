@@ -1,7 +1,6 @@
 """Noise that channels share, N12, for the data that they keep."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,12 +10,13 @@ from cmbmerge.config.noise import MatrixSource
 from cmbmerge.config.run import Config
 from cmbmerge.errors import InputError
 from cmbmerge.ingest.cuts import select
-from cmbmerge.ingest.noise_levels import stated_noise
+from cmbmerge.ingest.noise_levels import covariance_ratio, stated_noise
 from cmbmerge.ingest.rows import read_rows
 from cmbmerge.ingest.sources import blaming, checksums, load_matrix
 from cmbmerge.model.channel import Channel, Correlation, cross_noise, paired_rows
+from cmbmerge.model.covariances import check_covariance
 from cmbmerge.model.dataset import DataSet
-from cmbmerge.model.noise import check_covariance
+from cmbmerge.model.spellings import spelt_alike
 
 
 def load_correlations(config: Config, datasets: Mapping[str, DataSet]) -> tuple[Correlation, ...]:
@@ -26,14 +26,16 @@ def load_correlations(config: Config, datasets: Mapping[str, DataSet]) -> tuple[
         first, second = (datasets[name].channels[0] for name in keys.between)
         with blaming(f"noise_correlations between {first.name} and {second.name}"):
             checksums(keys)
-            link = Correlation(first=first.name, second=second.name, coefficient=keys.coefficient)
             if keys.covariance is None:
+                link = Correlation(
+                    first=first.name, second=second.name, coefficient=keys.coefficient
+                )
                 _check_pairing(first, second, link)
             else:
                 matrix = _matrix(keys.covariance, *(config.channels[n] for n in keys.between))
                 joint = np.block([[first.noise.dense(), matrix], [matrix.T, second.noise.dense()]])
                 check_covariance(joint, "the covariance of the two channels together")
-                link = replace(link, matrix=matrix)
+                link = Correlation(first=first.name, second=second.name, matrix=matrix)
         links.append(link)
     _check_coefficients([link for link in links if link.coefficient is not None])
     return tuple(links)
@@ -41,6 +43,7 @@ def load_correlations(config: Config, datasets: Mapping[str, DataSet]) -> tuple[
 
 def _check_pairing(first: Channel, second: Channel, link: Correlation) -> None:
     """A coefficient joins equal pixels, or the rows of two tables that keep the same rows."""
+    (first, second), _ = spelt_alike([first, second])
     if not paired_rows(first, second)[0].size:
         cross_noise(first, second, [link])  # says that there is nothing to join
     rows = {channel.provenance.get("rows_kept") for channel in (first, second)}
@@ -51,16 +54,19 @@ def _check_pairing(first: Channel, second: Channel, link: Correlation) -> None:
         )
 
 
-def _kept(settings: ChannelSettings) -> tuple[int, Index, float]:
-    """How many data a file holds, which of them are kept, and their factor to uK_CMB."""
+def _kept(settings: ChannelSettings, source: MatrixSource) -> tuple[int, Index, float]:
+    """The size of a file, the data that are kept, and the factor from `source` to uK_CMB."""
     rows = read_rows(settings)
     keep = select(rows, stated_noise(rows))
-    return rows.size, rows.matrix_rows(np.flatnonzero(keep)), rows.factor
+    factor = rows.factor * covariance_ratio(source, rows)
+    return rows.size, rows.matrix_rows(np.flatnonzero(keep)), factor
 
 
 def _matrix(source: MatrixSource, first: ChannelSettings, second: ChannelSettings) -> Matrix:
     matrix = load_matrix(source, symmetric=False)
-    (height, rows, row_factor), (width, columns, column_factor) = _kept(first), _kept(second)
+    (height, rows, row_factor), (width, columns, column_factor) = (
+        _kept(settings, source) for settings in (first, second)
+    )
     shape = (height, width)
     if matrix.shape != shape:
         raise InputError(

@@ -11,6 +11,7 @@ from cmbmerge.errors import InputError
 from cmbmerge.ingest.noise_levels import StatedNoise
 from cmbmerge.ingest.rows import Rows
 from cmbmerge.ingest.sources import blaming, is_finer
+from cmbmerge.model.blanks import fill_values, undeclared
 from cmbmerge.model.frames import to_vectors
 from cmbmerge.model.pixels import Pixels
 from cmbmerge.model.response import Response
@@ -32,13 +33,28 @@ def select(rows: Rows, noise: StatedNoise) -> Mask:
                 f"the footprint is empty. Of {rows.size:,} data in {rows.data.path}, "
                 f"{', then '.join(story)}. Check that step, and the `frame`."
             )
+    keep &= ~_filled(rows, keep)
+    if not keep.any():
+        raise InputError(f"the footprint is empty: {rows.assumptions[-1]}")
     log.info(f"{rows.settings.name}: of {rows.size:,} data, {', then '.join(story)}.")
     return keep
 
 
+def _filled(rows: Rows, keep: Mask) -> Mask | np.bool_:
+    """The data in `keep` that hold a fill value, if `blank` is not given."""
+    values = rows.data.values
+    fills = fill_values(values, rows.data.scaling) if rows.settings.blank is None else []
+    filled = np.isin(values, fills) & keep if fills else np.False_
+    if filled.any():
+        rows.assumptions.append(
+            f"in {rows.data.path}, {undeclared(values[keep], fills, 'blank: ')}"
+        )
+    return filled
+
+
 def _tests(rows: Rows, noise: StatedNoise) -> Iterator[tuple[str, Mask]]:
     cuts, response = rows.settings.cuts, rows.response
-    yield "are observed", np.isfinite(rows.data.values)
+    yield "are observed", np.isfinite(rows.data.without(rows.settings.blank or ()).values)
     yield "have a weight", noise.weighted(rows.data.values)
     if cuts.mask is not None:
         with blaming("cuts.mask"):
@@ -79,8 +95,10 @@ def _unmasked(rows: Rows, mask: MaskSettings) -> Mask:
         return passing
     at = data.pixels.rows_at(pixels)
     good = (at >= 0) & passing[at]
-    if is_finer(data, pixels) and not passing.all():
-        touched = pixels.rows_at(data.pixels.take(~passing))
+    if is_finer(data, pixels):
+        # A partial mask cuts the pixels that it leaves out, too.
+        absent = (pixels.rows_of(pixels.cells_at(block)) for block in data.pixels.beside())
+        touched = np.concatenate([pixels.rows_at(data.pixels.take(~passing)), *absent])
         good[touched[touched >= 0]] = False
     return _clear(rows.response, good)
 

@@ -150,7 +150,7 @@ def _write_template(path: str, profile: Profile, written: dict[str, Profile]) ->
     if earlier := next((name for name, other in written.items() if other.same(bare)), None):
         return earlier
     sky = SkyMap(response=Response(pixels=profile.pixels), values=profile.template)
-    write_map(sky, path, provenance={"holds": "a relative amplitude, with no unit"})
+    write_map(sky, path, provenance={"holds": "a relative amplitude, with no unit"}, unit=None)
     written[path] = bare
     return path
 

@@ -12,7 +12,8 @@ from cmbmerge.ingest.noise_spectra import tabulated_noise
 from cmbmerge.ingest.rows import Rows
 from cmbmerge.ingest.sources import load_beam
 from cmbmerge.model import harmonics
-from cmbmerge.model.noise import DenseNoise, Noise, SpectralNoise, WhiteNoise, check_covariance
+from cmbmerge.model.covariances import check_covariance
+from cmbmerge.model.noise import DenseNoise, Noise, SpectralNoise, WhiteNoise
 from cmbmerge.model.pixels import Pixels
 from cmbmerge.solvers.planning import require_memory
 

@@ -1,7 +1,8 @@
 """The noise of each datum as it was stated, in the channel's unit."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Literal, cast
 
 import numpy as np
@@ -10,7 +11,8 @@ from cmbmerge.arrays import Mask, Matrix, Vector
 from cmbmerge.config.fields import Values
 from cmbmerge.config.noise import MatrixSource
 from cmbmerge.errors import InputError
-from cmbmerge.files.units import noise_factor
+from cmbmerge.files.matrices import array_unit
+from cmbmerge.files.units import depth_factor, noise_factor
 from cmbmerge.ingest.rows import Rows
 from cmbmerge.ingest.sources import load_matrix
 from cmbmerge.model.frames import ARCMIN
@@ -66,7 +68,16 @@ def load_covariance(source: MatrixSource, rows: Rows) -> Matrix:
             f"{source.file.path} has {len(matrix):,} rows, but {rows.data.path} has "
             f"{rows.size:,} data. Give a row for each, in that file's order and before any cut."
         )
+    matrix *= covariance_ratio(source, rows) ** 2
     return matrix
+
+
+def covariance_ratio(source: MatrixSource, rows: Rows) -> float:
+    """The factor on an rms, from the unit that a covariance's header states to the channel's."""
+    path, unit = Path(source.file.path), array_unit(source.file.path, hdu=source.hdu)
+    stated = replace(rows.data, path=path, name="of covariances", unit=unit, unit_beside=None)
+    factor = noise_factor(stated, "variance", rows.unit, rows.settings.frequency_ghz, rows.bandpass)
+    return float(np.sqrt(factor))
 
 
 def _values(rows: Rows, key: str, source: Values) -> Vector:
@@ -79,6 +90,8 @@ def _values(rows: Rows, key: str, source: Values) -> Vector:
         values = rows.aligned(data, key)
     if lost := np.count_nonzero(np.isnan(values) & np.isfinite(rows.data.values)):
         log.warning(f"{rows.settings.name}: {lost:,} data have no `{key}`, and are left out.")
+    if key == "depth_uk_arcmin":
+        return values * depth_factor(data, rows.settings.frequency_ghz, rows.bandpass)
     if key not in ("sigma", "variance", "ivar"):
         return values
     kind = cast(Literal["sigma", "variance", "ivar"], key)

@@ -24,11 +24,6 @@ def doubts(channel: Channel, rows: Rows) -> Iterator[str]:
     data = channel.data[::stride]
     if data.size >= 20:
         yield from _rms_doubts(channel, rows, stride)
-    if np.count_nonzero(data == 0) > max(0.05 * data.size, 5):
-        yield (
-            f"{np.mean(data == 0):.0%} of the data are exactly 0. If those are unobserved, cut "
-            "them with a `mask`, or with noise as `hits` or `ivar`."
-        )
     if rows.bandpass_file is not None:
         yield from nominal_doubts(rows.bandpass_file, channel.frequency_ghz, rows.unit)
     stated, given = rows.data.fwhm_arcmin, rows.response.beam.width_arcmin

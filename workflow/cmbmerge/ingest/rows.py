@@ -13,6 +13,7 @@ from cmbmerge.errors import InputError
 from cmbmerge.files import measures, units
 from cmbmerge.files.bandpasses import BandpassFile
 from cmbmerge.files.columns import Column, Table
+from cmbmerge.files.fits_files import scaling_of
 from cmbmerge.files.kinds import file_kind
 from cmbmerge.files.map_data import Layer, MapData, blanked
 from cmbmerge.files.maps import read_map
@@ -23,11 +24,12 @@ from cmbmerge.files.table_maps import column_unit, position_columns
 from cmbmerge.files.tables import read_table
 from cmbmerge.ingest.bandpasses import load_bandpass
 from cmbmerge.ingest.pointings import pointing_response
-from cmbmerge.ingest.sources import load_beam, load_map
+from cmbmerge.ingest.sources import load_beam, load_map, without_fills
 from cmbmerge.model.beams import Beam
 from cmbmerge.model.pixels import HealpixPixels, Pixels
 from cmbmerge.model.response import Response
 from cmbmerge.model.spectra import HIGHEST_MULTIPOLE
+from cmbmerge.model.spellings import coinciding_cells
 from cmbmerge.model.units import Bandpass
 
 
@@ -85,14 +87,14 @@ class Rows:
     def lookup(self, source: ColumnSource) -> MapData:
         """A column of the channel's own file, a table with a row per datum, or else a map."""
         if source.file is None and source.hdu is None:
-            return self.data.column(0 if source.column is None else source.column)
+            return without_fills(self.data.column(source.column or 0), source)
         source = source.model_copy(update={"file": source.file or self.settings.file})
         assert source.file is not None
         placed = source.ordering or source.frame or source.nside
         if file_kind(source.file.path) != "fits" and not placed:
             table = read_table(source.file.path, hdu=source.hdu, encoding=source.encoding)
             if self.settings.response or not position_columns(table, {}):
-                return self._by_row(table, source.column)
+                return without_fills(self._by_row(table, source.column), source)
             if table.size == self.size and isinstance(self.response.pixels, HealpixPixels):
                 source = source.model_copy(update={"nside": self.response.pixels.nside})
         return load_map(source, self.response.pixels.frame, self.data.ordering)
@@ -122,7 +124,11 @@ class Rows:
         """Values that belong to single data, and so cannot be taken from other pixels."""
         if self.per_datum(data):
             return data.values
-        if self.response.matrix is not None or data.pixels.grid != self.response.pixels.grid:
+        alike = self.response.matrix is None and (
+            data.pixels.grid == self.response.pixels.grid
+            or coinciding_cells(self.response.pixels, data.pixels) is not None
+        )
+        if not alike:
             raise InputError(
                 f"`{key}` is read from {data.path}, whose pixels or frame are not those of the "
                 "data. Give it on the same grid, or as a table with a row per datum."
@@ -235,17 +241,15 @@ def _table_data(table: Table, column: Column, pixels: Pixels, order: Index | Non
     def load(other: Column) -> Layer:
         position = table.position(other)
         name = table.title(position)
-        values = blanked(table.column(position), table.cards, f"{table.path}, column {name}")
+        place, scaling = f"{table.path}, column {name}", scaling_of(table.cards, position)
+        values = blanked(table.column(position), table.cards, place, scaling)
         unit = column_unit(table, position, main)
-        return Layer(name, values if order is None else values[order], unit)
+        return Layer(name, values if order is None else values[order], unit, scaling)
 
-    name, values, unit = load(main)
     return MapData(
         path=table.path,
         pixels=pixels,
-        name=name,
-        values=values,
-        unit=unit,
+        **load(main)._asdict(),
         names=table.names,
         load=load,
         order=order,

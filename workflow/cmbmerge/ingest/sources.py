@@ -1,5 +1,6 @@
 """Reading the files that settings name, and saying which key a fault came from."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.config.beams import RoundBeam
+from cmbmerge.config.channels import MaskSettings
 from cmbmerge.config.fields import ColumnSource, File, MapSource
 from cmbmerge.config.noise import MatrixSource
 from cmbmerge.config.section import Section
@@ -17,7 +19,10 @@ from cmbmerge.files.maps import read_map
 from cmbmerge.files.matrices import read_array, read_covariance
 from cmbmerge.files.sources import checksum
 from cmbmerge.model.beams import Beam
+from cmbmerge.model.blanks import fill_values, undeclared
 from cmbmerge.model.pixels import Pixels
+
+log = logging.getLogger(__name__)
 
 
 @contextmanager
@@ -53,7 +58,7 @@ def load_map(
 ) -> MapData:
     """A map; `frame` and `ordering` apply only if neither its keys nor its header state them."""
     assert source.file is not None
-    return read_map(
+    data = read_map(
         source.file.path,
         **source.options,
         frame=source.frame,
@@ -61,7 +66,18 @@ def load_map(
         nside=source.nside,
         default_frame=frame,
         default_ordering=ordering,
+        needs_hits=not isinstance(source, MaskSettings),
     )
+    return without_fills(data, source)
+
+
+def without_fills(data: MapData, source: MapSource | ColumnSource) -> MapData:
+    """A mask, template or weight, less its `blank` values, or else any that are plainly fills."""
+    if source.blank is not None or isinstance(source, MaskSettings):
+        return data.without(source.blank or ())
+    if fills := fill_values(data.values, data.scaling, noisy=False):
+        log.warning(f"{data.path}, column {data.name}: {undeclared(data.values, fills, 'blank: ')}")
+    return data.without(fills)
 
 
 def load_matrix(source: MatrixSource, *, symmetric: bool) -> Matrix:

@@ -16,7 +16,7 @@ from cmbmerge.config.section import Section
 from cmbmerge.consistency import choice
 from cmbmerge.consistency.difference import NothingToTestError
 from cmbmerge.consistency.options import Options
-from cmbmerge.consistency.readiness import require_runnable, shared_sky
+from cmbmerge.consistency.readiness import shared_sky
 from cmbmerge.errors import CmbmergeError, TooLargeError
 from cmbmerge.fitting import fit_foregrounds, fit_noise
 from cmbmerge.fitting.maps import band_count
@@ -35,6 +35,7 @@ from cmbmerge.jobs.resources import machine_mb
 from cmbmerge.model.dataset import DataSet, check_distinct
 from cmbmerge.model.foregrounds import Emission, Foreground
 from cmbmerge.model.spectra import band_limit, lcdm_spectrum
+from cmbmerge.model.spellings import spelt_alike
 from cmbmerge.simulation.campaign import simulate_channel
 from cmbmerge.solvers import planning
 from cmbmerge.solvers.planning import Size
@@ -173,12 +174,12 @@ class Rehearsal:
                 datasets = {name: self._dataset(name) for name in pair}
                 for members in product(*(dataset.channels for dataset in datasets.values())):
                     check_distinct(*members)
-                a, b = (dataset.as_channel() for dataset in datasets.values())
+                channels = [dataset.as_channel() for dataset in datasets.values()]
+                (a, b), links = spelt_alike(channels, load_correlations(self.config, datasets))
                 sky = sky_spectrum(self._testing, self._cl, [a, b])
                 cl = shared_sky(a, b, sky, self._options, required=self.plan.is_required(*pair))
                 if cl is None:
                     return Work("no overlap")
-                links = load_correlations(self.config, datasets)
                 try:
                     return self._test(choice.plan_pair(a, b, cl, links, self._options), cl)
                 except NothingToTestError:
@@ -187,7 +188,7 @@ class Rehearsal:
 
     def _test(self, test: choice.Plan, cl: Vector) -> Work:
         with self._allowed_memory():
-            require_runnable(test, cl)
+            test.require_runnable(cl)
         if test.engine == "simulated":
             sizes = [planning.size_of(channel.response) for channel in test.channels]
             most = planning.solver_bytes(test.solver, sizes, len(cl) - 1)

@@ -6,6 +6,7 @@ import numpy as np
 
 from cmbmerge.arrays import Vector
 from cmbmerge.errors import InputError
+from cmbmerge.model.arguments import finite, number, replace_field
 from cmbmerge.model.frames import ARCMIN
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
@@ -22,10 +23,12 @@ class Beam:
     table: Vector | None = None
 
     def __post_init__(self) -> None:
-        if not self.fwhm_arcmin >= 0:
+        replace_field(self, "fwhm_arcmin", number, "arcmin")
+        replace_field(self, "table", finite)
+        if not 0 <= self.fwhm_arcmin < np.inf:
             raise InputError(f"A beam's FWHM cannot be {self.fwhm_arcmin}. Give it in arcminutes.")
-        if self.table is not None and (len(self.table) < 3 or not np.isfinite(self.table).all()):
-            raise InputError("A beam table needs finite b_l for l = 0, 1, 2 and on.")
+        if self.table is not None and len(self.table) < 3:
+            raise InputError("A beam table needs b_l for l = 0, 1, 2 and on.")
 
     def values(self, lmax: int) -> Vector:
         """b_l for l = 0..lmax.

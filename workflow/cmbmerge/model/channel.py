@@ -12,6 +12,9 @@ from scipy import sparse
 from cmbmerge.arrays import AnyMatrix, Index, Mask, Matrix, Vector
 from cmbmerge.errors import InputError, TooLargeError
 from cmbmerge.linalg import tiled
+from cmbmerge.model import arguments
+from cmbmerge.model.arguments import number, refuse_blanks, replace_field, with_blanks
+from cmbmerge.model.blanks import is_blank
 from cmbmerge.model.frames import ARCMIN
 from cmbmerge.model.noise import Noise, WhiteNoise
 from cmbmerge.model.offsets import Offsets
@@ -20,6 +23,7 @@ from cmbmerge.model.response import Response
 from cmbmerge.model.units import Bandpass
 
 _LARGEST_ROOT = 15_000
+_PLAIN = 1e20  # data within this many uK hold no blank, which spares a closer look
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -44,14 +48,25 @@ class Channel:
     provenance: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        sizes = (self.response.size, self.noise.diagonal().size)
-        if self.data.ndim != 1 or sizes != (self.size, self.size):
+        replace_field(self, "data", with_blanks, "uK", (1,))
+        replace_field(self, "frequency_ghz", number, "GHz")
+        if not isinstance(self.noise, Noise):
             raise InputError(
-                f"{self.name}: the data have shape {self.data.shape}, the response {sizes[0]} "
-                f"rows and the noise {sizes[1]}. Give one of each per datum."
+                f"{self.name}: give the noise as WhiteNoise(variances) or DenseNoise(covariance)."
             )
-        if not np.isfinite(self.data).all():
-            raise InputError(f"{self.name}: some data are not finite. Leave them out.")
+        sizes = {"response": self.response.size, "noise": self.noise.diagonal().size}
+        if self.offsets.templates is not None:
+            sizes["templates of the offsets"] = self.offsets.templates.shape[0]
+        for part, size in sizes.items():
+            if size != self.size:
+                raise InputError(
+                    f"{self.name}: the data have shape {self.data.shape}, and the {part} {size} "
+                    "rows. Give one row per datum."
+                )
+        if self.size and not max(-self.data.min(), self.data.max()) < _PLAIN:
+            refuse_blanks(is_blank(self.data), f"{self.name}: Channel.data")
+        if self.frequency_ghz is not None and not 0 < self.frequency_ghz < np.inf:
+            raise InputError(f"{self.name}: `frequency_ghz` must be positive.")
 
     @property
     def size(self) -> int:
@@ -89,6 +104,15 @@ class Correlation:
     second: str
     coefficient: float | None = None
     matrix: Matrix | None = None
+
+    def __post_init__(self) -> None:
+        replace_field(self, "coefficient", number)
+        replace_field(self, "matrix", arguments.matrix, "uK2")
+        if not abs(self.coefficient or 0) <= 1:
+            raise InputError(
+                f"The correlation `coefficient` of {self.first} and {self.second} is "
+                f"{self.coefficient:g}. It must be from -1 to 1."
+            )
 
 
 def area_per_datum(channel: Channel) -> float:

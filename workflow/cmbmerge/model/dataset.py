@@ -18,6 +18,7 @@ from cmbmerge.model.foregrounds import Foreground
 from cmbmerge.model.noise import DenseNoise, Noise, SpectralNoise, WhiteNoise
 from cmbmerge.model.offsets import Offsets, orthonormal
 from cmbmerge.model.response import Response
+from cmbmerge.model.spellings import spelt_alike
 
 _WHITE_FLOOR = 0.01  # the least share of a matrix-free map's error variance that counts as white
 
@@ -115,8 +116,6 @@ def join(
     channels = tuple(channel for part in sets for channel in part.channels)
     if not channels:
         raise InputError(f"{name}: there is no channel to combine.")
-    for first, second in combinations(channels, 2):
-        check_distinct(first, second)
     names = {channel.name for channel in channels}
     links = {
         frozenset((link.first, link.second)): link
@@ -124,8 +123,11 @@ def join(
         if {link.first, link.second} <= names
     }
     foregrounds = next((part.foregrounds for part in sets if part.foregrounds), ())
+    alike, shared = spelt_alike(channels, list(links.values()))
+    for first, second in combinations(alike, 2):
+        check_distinct(first, second)
     return DataSet(
-        name=name, channels=channels, correlations=tuple(links.values()), foregrounds=foregrounds
+        name=name, channels=tuple(alike), correlations=tuple(shared), foregrounds=foregrounds
     )
 
 

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, Protocol, TypeAlias
+from typing import Literal, Protocol, TypeAlias, get_args
 
 import numpy as np
 
 from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.errors import InputError
+from cmbmerge.model.arguments import finite, number, replace_field
 from cmbmerge.model.beams import same_table
 from cmbmerge.model.frames import rotate
 from cmbmerge.model.pixels import HealpixPixels, Pixels
@@ -51,6 +52,20 @@ class Emission:
     width: float = 0.0
     table: Matrix | None = None
 
+    def __post_init__(self) -> None:
+        if self.law not in get_args(Law):
+            raise InputError(f"Unknown law {self.law!r}. Use one of {', '.join(get_args(Law))}.")
+        for field, unit in (
+            ("index", ""),
+            ("temperature_k", "K"),
+            ("peak_ghz", "GHz"),
+            ("width", ""),
+        ):
+            replace_field(self, field, number, unit)
+        replace_field(self, "table", finite, "", (2,))
+        if self.law == "table" and (self.table is None or self.table.shape[1] != 2):
+            raise InputError("The law `table` needs a table with two columns, GHz and T_RJ.")
+
     def brightness(self, frequency_ghz: Vector) -> Vector:
         nu = np.asarray(frequency_ghz, dtype=float)
         if self.law == "power_law":
@@ -84,6 +99,14 @@ class Profile:
     min_latitude_deg: float = 5.0
     template: Vector | None = None
     pixels: HealpixPixels | None = None
+
+    def __post_init__(self) -> None:
+        replace_field(self, "min_latitude_deg", number, "deg")
+        replace_field(self, "template", finite, None)
+        if self.template is None:
+            return
+        if self.pixels is None or self.template.size != self.pixels.grid_size:
+            raise InputError("A profile's template needs `pixels`, and a value for the whole sky.")
 
     def at(self, vectors: Matrix) -> Vector:
         """D in these Galactic directions; a template is interpolated bilinearly."""
@@ -129,6 +152,11 @@ class Foreground:
     profile: Profile | None = None
     shape: Vector | None = None
     curvature: float = 0.0
+
+    def __post_init__(self) -> None:
+        replace_field(self, "reference_ghz", number, "GHz")
+        replace_field(self, "amplitude", number, "uK_RJ")
+        replace_field(self, "shape", finite)
 
     def spatial_spectrum(self, lmax: int) -> Vector:
         """C_l at the reference frequency, in uK_RJ^2."""

@@ -1,12 +1,16 @@
 """Between whole-sky NumPy arrays, as healpy has them, and the model's channels and maps."""
 
+import logging
+from collections.abc import Sequence
 from math import isqrt
 
 import numpy as np
 
 from cmbmerge.arrays import Vector
 from cmbmerge.errors import InputError
+from cmbmerge.model.arguments import with_blanks
 from cmbmerge.model.beams import Beam
+from cmbmerge.model.blanks import fill_values, is_blank, matching, undeclared
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.dataset import SkyMap
 from cmbmerge.model.frames import Frame
@@ -14,6 +18,8 @@ from cmbmerge.model.noise import WhiteNoise
 from cmbmerge.model.offsets import Offsets
 from cmbmerge.model.pixels import HealpixPixels
 from cmbmerge.model.response import Response
+
+log = logging.getLogger(__name__)
 
 
 def healpix_channel(
@@ -25,14 +31,16 @@ def healpix_channel(
     frame: Frame,
     multipoles: tuple[int, ...] = (),
     frequency_ghz: float | None = None,
+    blank: Sequence[float] | float | None = None,
 ) -> Channel:
     """A channel from a whole-sky map in RING order and uK_CMB, with white noise.
 
-    Pixels that are NaN, UNSEEN or masked, or whose `sigma_uk` is, are unobserved. `multipoles`
-    are projected out: (0, 1) for the monopole and dipole.
+    Pixels that are NaN, UNSEEN or masked, or whose `sigma_uk` is, are unobserved. So are those
+    that hold a value in `blank`; by default such fill values are found from the map, with a
+    warning. `multipoles` are projected out: (0, 1) for the monopole and dipole.
     """
-    values: Vector = np.ma.asarray(ring_map_uk, float).filled(np.nan)
-    sigma: Vector = np.ma.asarray(sigma_uk, float).filled(np.nan)
+    values = with_blanks(ring_map_uk, f"{name}: the map", "uK", (1,))
+    sigma = with_blanks(sigma_uk, f"{name}: `sigma_uk`", "uK", (0, 1))
     nside = isqrt(values.size // 12)
     if values.shape != (12 * nside**2,) or sigma.shape not in ((), values.shape) or not nside:
         raise InputError(
@@ -40,7 +48,12 @@ def healpix_channel(
             "12 nside^2 pixels, NaN where there are no data, and one sigma or one per pixel."
         )
     sigma = np.broadcast_to(sigma, values.shape)
-    seen = np.flatnonzero((np.abs(values) < 1e29) & (np.abs(sigma) < 1e29))
+    seen = np.flatnonzero(~(is_blank(values) | is_blank(sigma)))
+    given = with_blanks(ring_map_uk, name, None, (1,))[seen]  # fill values are in its own unit
+    fills = fill_values(given) if blank is None else np.atleast_1d(blank).tolist()
+    if blank is None and fills:
+        log.warning(f"{name}: {undeclared(given, fills, 'blank=')}")
+    seen = seen[~matching(given, fills)]
     if seen.size == 0 or sigma[seen].min() <= 0:
         raise InputError(f"{name}: give some observed pixels, each with a positive sigma.")
     pixels = HealpixPixels(nside=nside, frame=frame, index=seen)
@@ -59,6 +72,9 @@ def healpix_map(sky: SkyMap, values: Vector | None = None) -> Vector:
     pixels = sky.response.pixels
     if not isinstance(pixels, HealpixPixels):
         raise InputError("This map is not on HEALPix pixels. Combine with `Target(nside=...)`.")
+    values = sky.values if values is None else with_blanks(values, "`values`", None, (0, 1))
+    if values.shape not in ((), (pixels.size,)):
+        raise InputError(f"The map has {pixels.size} pixels, but there are {values.size} values.")
     whole = np.full(pixels.grid_size, np.nan)
-    whole[pixels.cells] = sky.values if values is None else values
+    whole[pixels.cells] = values
     return whole

@@ -14,6 +14,8 @@ from cmbmerge.arrays import Index, Mask, Matrix, Vector
 from cmbmerge.errors import InputError
 from cmbmerge.linalg import tiled
 from cmbmerge.model import harmonics, transforms
+from cmbmerge.model.arguments import finite, number, replace_field, with_blanks
+from cmbmerge.model.covariances import check_covariance, check_symmetric
 from cmbmerge.model.pixels import Pixels
 
 
@@ -32,6 +34,9 @@ class Noise(ABC):
     def stationary(self, area: float) -> Stationary:
         """An approximation, for pixels of `area`, to steer solvers with; here it is white."""
         return Stationary(self.diagonal(), area, np.zeros(1))
+
+    def check(self, name: str) -> None:  # noqa: B027
+        """Refuse what takes too long to find whenever such noise is made."""
 
     def add_to(self, matrix: Matrix) -> None:
         """Add N to a matrix in place."""
@@ -74,10 +79,11 @@ class WhiteNoise(Noise):
     variance: Vector
 
     def __post_init__(self) -> None:
+        replace_field(self, "variance", with_blanks, "uK2", (1,))
         bad = np.flatnonzero(~((self.variance > 0) & np.isfinite(self.variance)))
         if bad.size:
             raise InputError(
-                f"{bad.size} noise variances are not positive and finite; the first is "
+                f"{bad.size} noise variances are masked, or not positive and finite; the first is "
                 f"{self.variance[bad[0]]} in row {bad[0]}. Cut those data or mend their noise."
             )
 
@@ -111,6 +117,14 @@ class DenseNoise(Noise):
     """Noise with any positive definite covariance."""
 
     covariance: Matrix
+
+    def __post_init__(self) -> None:
+        replace_field(self, "covariance", with_blanks, "uK2", (2,))
+        if len(set(self.covariance.shape)) > 1:
+            check_symmetric(self.covariance, "DenseNoise.covariance")
+
+    def check(self, name: str) -> None:
+        check_covariance(self.covariance, f"The noise covariance of {name}", singular=True)
 
     @cached_property
     def _root(self) -> Matrix:
@@ -149,6 +163,14 @@ class SpectralNoise(Noise):
     white: float
 
     def __post_init__(self) -> None:
+        replace_field(self, "depth", finite, "uK")
+        replace_field(self, "spectrum", finite)
+        replace_field(self, "white", number)
+        if self.depth.size != self.pixels.size or not self.spectrum.size:
+            raise InputError(
+                f"SpectralNoise has {self.pixels.size} pixels, {self.depth.size} depths and "
+                f"{self.spectrum.size} N_l. Give a depth for each pixel, and N_l from l = 0."
+            )
         if not (self.white > 0 and np.all(self.spectrum >= 0) and np.all(self.depth > 0)):
             raise InputError(
                 "Noise with a spectrum needs a positive depth, a positive white level "
@@ -192,33 +214,3 @@ def _root(covariance: Matrix) -> Matrix:
     if root is None:
         raise InputError("A noise covariance is not positive definite. Give every mode a variance.")
     return root
-
-
-def check_covariance(covariance: Matrix, name: str) -> None:
-    """Refuse a matrix that is not square, finite, symmetric and positive definite."""
-    if covariance.ndim != 2 or covariance.shape[0] != covariance.shape[1]:
-        raise InputError(f"{name} has shape {covariance.shape}. A covariance must be square.")
-    if not np.isfinite(covariance).all():
-        i, j = np.argwhere(~np.isfinite(covariance))[0]
-        raise InputError(f"{name} holds {covariance[i, j]} at ({i}, {j}). Cut or mend that datum.")
-    variance = np.diagonal(covariance)
-    if variance.min() <= 0:
-        i = np.argmin(variance)
-        raise InputError(f"{name} has the variance {variance[i]:g} in row {i}. Cut or mend it.")
-    unit = covariance / np.sqrt(variance) / np.sqrt(variance)[:, None]
-    skew = np.abs(unit - unit.T)
-    if skew.max() > 1e-5:  # wide enough for a matrix that was stored in single precision
-        i, j = np.unravel_index(skew.argmax(), skew.shape)
-        raise InputError(
-            f"{name} is not symmetric: ({i}, {j}) is {covariance[i, j]:g} and ({j}, {i}) is "
-            f"{covariance[j, i]:g}. Store the whole covariance, not a triangle or a factor of it."
-        )
-    root = tiled.cholesky(unit)
-    if root is None or np.diagonal(root).min() < 1e-6:
-        values = linalg.eigvalsh(unit)
-        raise InputError(
-            f"{name} is not positive definite: {max(1, np.sum(values < 1e-12))} eigenvalues of its "
-            f"correlation matrix are zero or negative, the least being {values[0]:.3g}. If modes "
-            "were projected out of the data, give those modes some variance and list them under "
-            "`offsets`."
-        )

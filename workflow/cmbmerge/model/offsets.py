@@ -9,6 +9,8 @@ from scipy import linalg, sparse
 
 from cmbmerge.arrays import AnyMatrix, Index, Mask, Matrix
 from cmbmerge.errors import InputError
+from cmbmerge.model import arguments
+from cmbmerge.model.arguments import replace_field
 from cmbmerge.model.response import Response
 
 
@@ -22,6 +24,7 @@ class Offsets:
     def __post_init__(self) -> None:
         if not set(self.multipoles) <= {0, 1}:
             raise InputError(f"Offsets can be the multipoles 0 and 1, not {self.multipoles}.")
+        replace_field(self, "templates", arguments.matrix, None)
 
     def columns(self, response: Response) -> Matrix:
         """All patterns as columns, (data, k). They need not be independent."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, reduce
 from typing import Any, Self
@@ -14,6 +14,7 @@ import numpy as np
 
 from cmbmerge.arrays import Index, Mask, Matrix, Rows, Vector
 from cmbmerge.errors import InputError
+from cmbmerge.model.arguments import number
 from cmbmerge.model.frames import Frame, check_frame, rotate, to_angles, to_vectors
 from cmbmerge.model.pixel_window import healpix_window, rectangle_window
 
@@ -31,14 +32,16 @@ class Pixels(ABC):
             return
         index = np.asarray(self.index)
         if index.size and (
-            index.dtype.kind not in "iu"
+            index.ndim != 1
+            or np.ma.is_masked(self.index)
+            or index.dtype.kind not in "iu"
             or index[0] < 0
             or index[-1] >= self.grid_size
             or np.any(index[1:] <= index[:-1])
         ):
             raise InputError(
-                f"Pixel numbers must be distinct, increasing integers below {self.grid_size}. "
-                "Sort them, and their data with them."
+                "Pixel numbers must be one list of distinct, increasing integers below "
+                f"{self.grid_size}. Sort them, and their data with them."
             )
         whole = index.size == self.grid_size
         object.__setattr__(self, "index", None if whole else index.astype(np.int64, copy=False))
@@ -69,6 +72,22 @@ class Pixels(ABC):
     @abstractmethod
     def window(self, lmax: int) -> Vector:
         """The pixel window for l = 0..lmax."""
+
+    def mean_window(self, lmax: int) -> Vector:
+        """The same for just these cells, where the cells of a grid differ in size."""
+        return self.window(lmax)
+
+    def window_errors(self) -> tuple[float, float, float]:
+        """How ln(window) of these cells differs from that of `window`, as shares of the latter.
+
+        They are the rms over cells and directions, the rms that a patch of cells may share, and
+        the mean. These figures are for HEALPix, against true means over its pixels.
+        """
+        return 0.3, 0.1, 0.0
+
+    def beside(self) -> Iterator[Matrix]:
+        """The Galactic centres of the cells that touch this set and are not in it, in blocks."""
+        return iter(())
 
     @property
     def size(self) -> int:
@@ -143,6 +162,13 @@ class HealpixPixels(Pixels):
 
     nside: int
 
+    def __post_init__(self) -> None:
+        nside = number(self.nside, "nside")
+        if nside < 1 or not nside.is_integer():
+            raise InputError(f"nside must be a whole number from 1, not {self.nside}.")
+        object.__setattr__(self, "nside", int(nside))
+        super().__post_init__()
+
     @cached_property
     def base(self) -> Any:
         return ducc0.healpix.Healpix_Base(int(self.nside), "RING")
@@ -181,6 +207,12 @@ class HealpixPixels(Pixels):
     def window(self, lmax: int) -> Vector:
         return healpix_window(self.nside, lmax)
 
+    def beside(self) -> Iterator[Matrix]:
+        for block in () if self.index is None else self.blocks():
+            near = self.base.neighbors(block.cells).ravel()
+            missing = np.unique(near[(near >= 0) & (self.rows_of(near) < 0)])
+            yield replace(self, index=missing).vectors()
+
     def parts(self, count: int) -> tuple[Pixels, Index]:
         fine = replace(self, nside=count * self.nside, index=None)
         corners = self.base.pix2xyf(self.cells) * [count, count, 1]
@@ -213,20 +245,27 @@ class FlatPixels(Pixels):
     def grid_size(self) -> int:
         return int(self.shape[0]) * int(self.shape[1])
 
-    def _vectors_at(self, column: Vector, row: Vector) -> Matrix:
+    @property
+    def _has_rings(self) -> bool:
+        """Whether rows are circles of latitude, with evenly spaced pixels."""
+        w, scale = self.wcs.wcs, self.wcs.pixel_scale_matrix
+        return bool(w.ctype[0].endswith("CAR") and w.lng == 0 == w.crval[1] == scale[0, 1])
+
+    def vectors_at(self, column: Vector, row: Vector) -> Matrix:
+        """The Galactic directions of places in the image, counted from 0; NaN off the sky."""
         world = self.wcs.all_pix2world(column, row, 0)
         return to_vectors(world[self.wcs.wcs.lng], world[self.wcs.wcs.lat], self.frame)
 
     def _sides(self, cells: Index) -> tuple[Matrix, Matrix]:
         """Vectors along the two sides of each cell."""
         row, column = np.divmod(cells, self.shape[1])
-        centre, step = self._vectors_at(column, row), 1e-3
+        centre, step = self.vectors_at(column, row), 1e-3
         # Step towards the image's middle, so as never to pass a pole or the projection's rim.
         across = np.where(column < self.shape[1] / 2, step, -step)
         up = np.where(row < self.shape[0] / 2, step, -step)
         return (
-            (self._vectors_at(column + across, row) - centre) / step,
-            (self._vectors_at(column, row + up) - centre) / step,
+            (self.vectors_at(column + across, row) - centre) / step,
+            (self.vectors_at(column, row + up) - centre) / step,
         )
 
     @cached_property
@@ -242,20 +281,29 @@ class FlatPixels(Pixels):
 
     @cached_property
     def _areas(self) -> Vector:
+        if self._has_rings:  # exactly, since a row on a pole is a cap, though it has no width
+            width, height = np.radians(np.diagonal(self.wcs.pixel_scale_matrix))
+            edges = (np.arange(self.shape[0] + 1) + 0.5 - self.wcs.wcs.crpix[1]) * height
+            rings = np.abs(width * np.diff(np.sin(edges.clip(-np.pi / 2, np.pi / 2))))
+            return rings[self.cells // self.shape[1]]
         parts = [np.linalg.norm(np.cross(*self._sides(b.cells)), axis=1) for b in self.blocks()]
-        return np.maximum(np.concatenate(parts), 1e-3 * self.area)  # a row on a pole has none
+        return np.maximum(np.concatenate(parts), 1e-3 * self.area)  # one on a pole has none
 
     def areas(self) -> Vector:
         return self._areas
 
     def vectors(self) -> Matrix:
         row, column = np.divmod(self.cells, self.shape[1])
-        return self._vectors_at(column, row)
+        return self.vectors_at(column, row)
 
     def cells_at(self, vectors: Matrix) -> Index:
         lon, lat = to_angles(vectors, self.frame)
         world = (lon, lat) if self.wcs.wcs.lng == 0 else (lat, lon)
         column, row = np.floor(np.array(self.wcs.wcs_world2pix(*world, 0)) + 0.5)
+        return self.cells_of(column, row)
+
+    def cells_of(self, column: Vector, row: Vector) -> Index:
+        """The cell in each whole column and row, or -1 outside the image."""
         scale = self.wcs.pixel_scale_matrix
         if self.wcs.wcs.ctype[0].endswith("CAR") and self.wcs.wcs.lng == 0 and scale[0, 1] == 0:
             column = np.round(column % (360 / abs(scale[0, 0])))  # longitude wraps round
@@ -264,6 +312,44 @@ class FlatPixels(Pixels):
 
     def window(self, lmax: int) -> Vector:
         return rectangle_window(*self._typical_sides, lmax)
+
+    def _sampled_sides(self) -> tuple[Matrix, Matrix, Vector]:
+        """The two sides of some cells, and the share of the set's area that each stands for."""
+        across, up = self._sides(self.sample(4096).cells)
+        real = np.isfinite(across + up).all(axis=1)
+        areas = np.linalg.norm(np.cross(across[real], up[real]), axis=1) + 1e-6 * self.area
+        return across[real], up[real], areas / areas.sum()
+
+    def mean_window(self, lmax: int) -> Vector:
+        across, up, shares = self._sampled_sides()
+        sides = np.linalg.norm([across, up], axis=2).T
+        order = np.argsort(sides.prod(axis=1))
+        squares = np.zeros(lmax + 1)
+        for alike in filter(len, np.array_split(order, 12)):
+            width, height = np.sqrt(np.average(sides[alike] ** 2, axis=0, weights=shares[alike]))
+            squares += shares[alike].sum() * rectangle_window(width, height, lmax) ** 2
+        return np.sqrt(squares)
+
+    def window_errors(self) -> tuple[float, float, float]:
+        """From the cells' second moments. Towards a pole, CAR pixels are small and narrow."""
+        across, up, shares = self._sampled_sides()
+        scale = np.sum(np.square(self._typical_sides))
+        a, b, skew = (
+            np.sum(x * y, axis=1) / scale for x, y in ((across, across), (up, up), (across, up))
+        )
+        size, oblong = a + b - 1, ((a - b) ** 2 + 4 * skew**2) / 2
+        own = np.sqrt(shares @ (size**2 + oblong)), np.abs(size).max(), abs(shares @ size)
+        scatter, patch, mean = map(float, np.maximum(own, super().window_errors()))
+        return scatter, patch, mean
+
+    def beside(self) -> Iterator[Matrix]:
+        """Those just outside the image. Cells that it leaves out lie off the sky."""
+        height, width = self.shape
+        rows, columns = np.arange(-1, height + 1), np.arange(width)
+        column = np.r_[np.repeat([-1, width], rows.size), columns, columns]
+        row = np.r_[rows, rows, np.repeat([-1, height], width)]
+        vectors = self.vectors_at(column, row)
+        yield vectors[np.isfinite(vectors[:, 0]) & (self.cells_of(column, row) < 0)]
 
     def parts(self, count: int) -> tuple[Pixels, Index]:
         wcs, (height, width) = self.wcs.deepcopy(), self.shape
@@ -285,17 +371,17 @@ class _FlatParts(FlatPixels):
 
     count: int
 
-    def _vectors_at(self, column: Vector, row: Vector) -> Matrix:
+    def vectors_at(self, column: Vector, row: Vector) -> Matrix:
         if self.wcs.wcs.ctype[0].endswith("CAR"):  # it goes on round the sphere, and over a pole
             self.wcs.wcs.set()
             self.wcs.wcs.bounds_check(False, False)
-        vectors = super()._vectors_at(column, row)
+        vectors = super().vectors_at(column, row)
         if (lost := np.isnan(vectors[:, 0])).any():
             centres = (
                 (x[lost] + 0.5) // self.count * self.count + (self.count - 1) / 2
                 for x in (column, row)
             )
-            vectors[lost] = super()._vectors_at(*centres)
+            vectors[lost] = super().vectors_at(*centres)
         return vectors
 
 

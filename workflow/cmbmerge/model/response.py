@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy import sparse
 
 from cmbmerge.arrays import Alm, AnyMatrix, Index, Mask, Matrix, Vector
 from cmbmerge.errors import InputError
-from cmbmerge.model import harmonics, transforms
+from cmbmerge.model import arguments, harmonics, transforms
+from cmbmerge.model.arguments import replace_field
 from cmbmerge.model.beams import Beam, same_table
 from cmbmerge.model.frames import ARCMIN, Frame
 from cmbmerge.model.pixels import Pixels, subdivided
@@ -36,15 +36,15 @@ class Response:
     subpixels: int = field(default=1, metadata={"stored": False})
 
     def __post_init__(self) -> None:
-        if self.matrix is None:
-            return
-        if self.matrix.ndim != 2 or self.matrix.shape[1] != self.pixels.size:
+        replace_field(self, "transfer", arguments.finite)
+        replace_field(self, "matrix", arguments.matrix)
+        if not isinstance(self.beam, Beam):
+            raise InputError("Give a response's beam as Beam(fwhm_arcmin=...) or Beam(table=...).")
+        if self.matrix is not None and self.matrix.shape[1] != self.pixels.size:
             raise InputError(
                 f"The response has shape {self.matrix.shape}, but there are {self.pixels.size} "
                 "pixels. It needs a row per datum and a column per pixel."
             )
-        if sparse.issparse(self.matrix):
-            object.__setattr__(self, "matrix", sparse.csr_array(self.matrix))
 
     @property
     def size(self) -> int:

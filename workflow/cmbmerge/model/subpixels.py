@@ -21,8 +21,6 @@ from cmbmerge.model.pixels import Pixels
 from cmbmerge.model.response import Response
 
 _CHOICES = (1, 2, 3, 4, 6, 8)
-_SHAPE_SCATTER = 0.3  # of ln(window) between HEALPix pixels, against true pixel averages
-_SIZE_SCATTER = 0.1  # the part of that which is round, and so mimics a gain on a patch
 _UNCANCELLED = 0.05  # of the shapes' error between two beams on one grid, where shapes change
 _MISPLACED = 0.5  # of the aliased power, that round pixels put at the wrong l
 _CENTROID_PARTS = 8  # along a side, which give the centroid to 2%
@@ -168,25 +166,38 @@ def _suffice(count: int, own: _Seen, other: _Seen, cl: Vector, testing: bool) ->
     same = pixels.grid == other.response.pixels.grid and other.response.pixel_window
     grids = [pixels, *([other.response.pixels] if other.response.is_map else [])]
 
-    def aliased(seen: _Seen, finer: int) -> float:
+    def aliased(seen: _Seen, finer: int, weights: Vector | float = 1.0) -> float:
         grid = seen.response.pixels
         if not grid.area:
             return 0.0
         window = own.window - other.window if same else seen.window
-        return grid.area * harmonics.variance(cl * window**2 * (ell > finer * grid.mode_limit))
+        return grid.area * harmonics.variance(
+            weights * cl * window**2 * (ell > finer * grid.mode_limit)
+        )
 
     noise = (own.noise + aliased(own, 1)) * other.window**2 + 1e-300
     noise += (other.noise + (0 if same else aliased(other, 1))) * own.window**2
     measured = (ell >= 2) & (ell <= min(each.mode_limit for each in grids))
     loss = np.log(np.maximum(pixels.window(len(cl) - 1), 0.2)) / count**2
+    scatter, on_patch, mean = pixels.window_errors()
+    # An oblong pixel aliases mostly along its narrow side, as its parts do, so round parts misjudge
+    # that power in first order. Pixels that nest in another map's have their shape and this error.
+    oblong = aliased(own, 1, -loss) * other.window**2
+    if _nests_in(pixels, other.response.pixels):
+        oblong = np.maximum(oblong, aliased(other, 1, -loss) * own.window**2)
+    oblong = measured * scatter * oblong / noise
     loss *= _UNCANCELLED if same else 1
     shape = measured * cl * (loss * own.window * other.window) ** 2 / noise
     misplaced = measured * _MISPLACED * aliased(own, count) * other.window**2 / count**2 / noise
     off_centre = measured * own.dipole / count**4 * other.window**2 / noise
-    error = _SHAPE_SCATTER**2 * shape + misplaced + off_centre
+    error = scatter**2 * shape + misplaced + oblong + off_centre
     if not testing:
         return bool(error.max() <= _MAP_SHARE)
     share = min(1, own.share, other.share)
     modes = (2 * ell + 1) * share
-    gain = (_SIZE_SCATTER * (1 - share)) ** 2 * (modes @ shape)
+    gain = max(on_patch * (1 - share), mean) ** 2 * (modes @ shape)  # a round error mimics a gain
     return bool(max(modes @ error**2 / 2, gain) <= _TEST_SHIFT**2)
+
+
+def _nests_in(fine: Pixels, coarse: Pixels) -> bool:
+    return type(fine) is type(coarse) and fine.frame == coarse.frame and fine.area < coarse.area

@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 from scipy import constants
 
 from cmbmerge.arrays import Vector
 from cmbmerge.errors import InputError
+from cmbmerge.model.arguments import finite
 
 T_CMB = 2.7255
 KELVIN_PER_GHZ = constants.h * 1e9 / constants.k
@@ -44,9 +45,9 @@ class Bandpass:
     rj_convention: RjConvention = field(default="flat", metadata={"stored": False})
 
     def __post_init__(self) -> None:
-        frequency = _plain_numbers(self.frequency_ghz, "frequencies", "GHz")
-        transmission = _plain_numbers(self.transmission, "transmission", "")
-        if frequency.ndim != 1 or transmission.shape != frequency.shape:
+        frequency = finite(self.frequency_ghz, "Bandpass.frequency_ghz", "GHz")
+        transmission = finite(self.transmission, "Bandpass.transmission")
+        if transmission.shape != frequency.shape:
             raise InputError(
                 f"A bandpass has frequencies of shape {frequency.shape} and a transmission of "
                 f"shape {transmission.shape}. Give two vectors of one length."
@@ -118,22 +119,6 @@ class Bandpass:
         """Whether a channel of this nominal frequency could have this bandpass."""
         low, high = self.edges_ghz
         return low / _NOMINAL_SLACK <= frequency_ghz <= high * _NOMINAL_SLACK
-
-
-def _plain_numbers(values: Any, what: str, unit: str) -> Vector:
-    """An array of floats, from a list, a masked array or an astropy quantity too."""
-    try:
-        if getattr(values, "unit", None) is not None:
-            from astropy import units  # slow to import
-
-            values = np.ma.filled(values, np.nan) if np.ma.is_masked(values) else values
-            values = units.Quantity(values).to_value(unit, units.spectral())
-        numbers: Vector = np.ma.asarray(values, float).filled(np.nan)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"A bandpass's {what} cannot be read as numbers: {error}.") from None
-    if not np.isfinite(numbers).all():
-        raise InputError(f"A bandpass's {what} must be finite and unmasked. Leave such rows out.")
-    return numbers
 
 
 def check_frequency(frequency_ghz: float, bandpass: Bandpass | None = None) -> None:

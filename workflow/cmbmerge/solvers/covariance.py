@@ -236,10 +236,11 @@ class Covariance:
         root = tiled.cholesky(matrix, overwrite=True)
         if root is None:
             names = ", ".join(channel.name for channel in self.channels)
+            shared = " Check `noise_correlations` too." if self.correlations else ""
             raise InputError(
-                f"The joint covariance of {names} is not positive definite. Check "
-                "`noise_correlations`, and that the noise is in the channel's unit: it cannot be "
-                "below about 1e-5 of the sky's rms."
+                f"The joint covariance of {names} is not positive definite. Check that every mode "
+                "has some noise, and that the noise is in the channel's unit: it cannot be below "
+                f"about 1e-5 of the sky's rms.{shared}"
             )
         return root
 

@@ -1,0 +1,121 @@
+"""One flat grid can be spelt in many ways: by another reference point, or with an axis reversed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cmbmerge.arrays import Index, Matrix
+from cmbmerge.model.channel import Channel, Correlation, by_sharpness
+from cmbmerge.model.noise import SpectralNoise
+from cmbmerge.model.pixels import FlatPixels, Pixels
+
+_SAME_PLACE = 0.01  # of a pixel's side, which allows for cards with few digits
+_SAMPLE = 500  # pixels at which two grids are compared
+_TURNS = [
+    np.array(turn) * [[across], [up]]
+    for turn in ([[1, 0], [0, 1]], [[0, 1], [1, 0]])
+    for across in (1, -1)
+    for up in (1, -1)
+]
+
+
+class _Renumbering(NamedTuple):
+    """A cell's (column, row) in one image is `turn` times those in another, plus `shift`."""
+
+    turn: Matrix
+    shift: Matrix
+
+    def cells(self, pixels: FlatPixels, grid: FlatPixels) -> Index:
+        return grid.cells_of(*(self.turn @ _places(pixels, pixels.cells) + self.shift))
+
+
+def coinciding_cells(pixels: Pixels, grid: Pixels) -> Index | None:
+    """The cell of `grid` that each of `pixels` is, or -1 outside it; None if the grids differ.
+
+    Either image may be a cut-out of the other.
+    """
+    if pixels.grid == grid.grid:
+        return pixels.cells
+    if not (isinstance(pixels, FlatPixels) and isinstance(grid, FlatPixels)):
+        return None
+    renumbering = _renumbering(pixels, grid) if pixels.frame == grid.frame else None
+    return None if renumbering is None else renumbering.cells(pixels, grid)
+
+
+def _places(image: FlatPixels, cells: Index) -> Matrix:
+    """The columns, and below them the rows."""
+    return np.array(np.divmod(cells, image.shape[1])[::-1])
+
+
+def _renumbering(pixels: FlatPixels, grid: FlatPixels) -> _Renumbering | None:
+    """Found at one pixel, in a middle row since a pole has no longitudes, and tried on many."""
+    some = pixels.take(np.unique(np.random.default_rng(0).integers(pixels.size, size=_SAMPLE)))
+    found = grid.cells_at(some.vectors())
+    if not np.any(found >= 0):
+        return None
+    some, found = some.take(found >= 0), found[found >= 0]
+    anchor = np.argsort(found)[found.size // 2]
+    here, there = _places(pixels, some.cells[[anchor]]), _places(grid, found[[anchor]])
+
+    def meet(first: Matrix, second: Matrix) -> bool:
+        apart = np.linalg.norm(pixels.vectors_at(*first) - grid.vectors_at(*second), axis=1)
+        return bool(apart.max() < _SAME_PLACE * np.sqrt(grid.area))
+
+    steps = 0.4 * np.eye(2)
+    for turn in (t for t in _TURNS if meet(here + steps, there + t @ steps)):
+        renumbering = _Renumbering(turn, there - turn @ here)
+        cells = renumbering.cells(some, grid)
+        if cells.min() >= 0 and meet(_places(some, some.cells), _places(grid, cells)):
+            return renumbering
+    return None
+
+
+def spelt_alike(
+    channels: Sequence[Channel], correlations: Sequence[Correlation] = ()
+) -> tuple[list[Channel], list[Correlation]]:
+    """Maps of one and the same image, all numbered as the sharpest of them is."""
+    result, links = list(channels), list(correlations)
+    flat = [c for c in channels if c.response.is_map and isinstance(c.pixels, FlatPixels)]
+    if len({channel.pixels.grid for channel in flat}) < 2:
+        return result, links
+    grids: list[Pixels] = []
+    for channel in (flat[c] for c in by_sharpness(flat)):
+        for grid in (g for g in grids if g.grid_size == channel.pixels.grid_size):
+            cells = coinciding_cells(channel.pixels, grid)
+            if cells is not None and cells.min() >= 0:
+                if grid.grid != channel.pixels.grid:
+                    order = np.argsort(cells)
+                    pixels = replace(grid, index=cells[order])
+                    result[channels.index(channel)] = _reordered(channel, pixels, order)
+                    links = [_relinked(link, channel.name, order) for link in links]
+                break
+        else:
+            grids.append(channel.pixels)
+    return result, links
+
+
+def _reordered(channel: Channel, pixels: Pixels, order: Index) -> Channel:
+    noise = channel.noise
+    if isinstance(noise, SpectralNoise):
+        noise = replace(noise, pixels=pixels, depth=noise.depth[order])
+    else:
+        noise = noise.take(order)
+    return replace(
+        channel,
+        data=channel.data[order],
+        response=replace(channel.response, pixels=pixels),
+        noise=noise,
+        offsets=channel.offsets.take(order),
+    )
+
+
+def _relinked(link: Correlation, name: str, order: Index) -> Correlation:
+    if link.matrix is None or name not in (link.first, link.second):
+        return link
+    axis = int(name == link.second)
+    fits = link.matrix.shape[axis] == order.size  # if not, `cross_noise` says so
+    return replace(link, matrix=link.matrix.take(order, axis)) if fits else link
