@@ -8,7 +8,7 @@ PY := .venv/bin/python
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 RULES := Snakefile workflow/rules
 
-.PHONY: run test lint format bench validate test-install test-cluster pins compiled
+.PHONY: run test lint format bench validate test-install test-cluster test-floors pins compiled
 
 run: .venv/.runtime compiled
 	$(PY) -m cmbmerge run --cores $(CORES) $(ARGS)
@@ -41,6 +41,23 @@ test-install: .venv/.dev
 # The workflow on a private one-node Slurm. It needs Linux, root and Slurm's packages.
 test-cluster: .venv/.dev compiled
 	$(ONE_THREAD) $(PY) -m pytest -m cluster tests/workflow $(ARGS)
+
+# The quick tests, on the oldest version of each dependency that pyproject.toml allows. The runs of
+# the workflow among them reach every private name of Snakemake's that we use. It downloads packages.
+FLOORS := .venv-floors
+QUICK := $(addprefix tests/,config figures files ingest jobs linalg model report simulation solvers \
+  test_checking.py test_cli.py test_library.py test_store.py combination/test_formulas.py \
+  consistency/test_formulas.py fitting/test_noise_levels.py \
+  workflow/test_failures.py workflow/test_manual.py workflow/test_reuse.py workflow/test_signals.py)
+test-floors: $(FLOORS)/.installed
+	$(ONE_THREAD) $(FLOORS)/bin/python -m pytest $(or $(ARGS),$(QUICK))
+
+$(FLOORS)/.installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(FLOORS)
+	$(PYTHON) scripts/maintenance/print_floors.py > $(FLOORS)/floors.txt
+	$(FLOORS)/bin/python -m pip install --quiet --requirement $(FLOORS)/floors.txt editables pytest
+	$(FLOORS)/bin/python -m pip install --quiet --no-build-isolation --no-deps --editable .
+	touch $@
 
 # Renew envs/ from pyproject.toml. It needs uv.
 UV ?= uv

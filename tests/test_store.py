@@ -1,3 +1,7 @@
+import os
+import shutil
+import subprocess
+import sys
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 
@@ -95,3 +99,48 @@ def test_another_kind_of_file_is_refused(saved):
     h5py.File(saved, "w").close()
     with pytest.raises(InputError, match="cmbmerge did not write it"):
         store.load(saved)
+
+
+def test_a_foreign_file_is_not_called_damaged(saved):
+    store.save((np.ones(3),), saved)
+    with pytest.raises(InputError, match="one of a run's working files"):
+        store.describe(saved)
+    with h5py.File(saved, "w", userblock_size=1024) as file:  # as MATLAB writes
+        file["manifest"] = np.ones(3)
+    with pytest.raises(InputError, match="cmbmerge did not write it"):
+        store.describe(saved)
+    saved.write_text("1 2 3\n" * 500)
+    with pytest.raises(InputError, match="it is not HDF5"):
+        store.load(saved)
+
+
+@pytest.mark.parametrize("options", [{}, {"mode": "r+"}, {"locking": False}], ids=str)
+def test_a_data_set_opens_while_h5py_has_it_open(saved, options):
+    with h5py.File(saved, **options) as file:
+        assert np.array_equal(store.load(saved).channels[0].data, file["value/channels/0/data"])
+        store.save(store.load(saved), saved)
+
+
+WITHOUT_LOCKS = """
+import sys
+import h5py, numpy as np
+from cmbmerge import store
+try:
+    h5py.File("plain.h5", "w")
+    sys.exit("The mock has no effect.")
+except OSError as error:
+    assert "lock" in str(error), error
+store.save((np.arange(5),), "a.h5")
+assert store.load("a.h5", tuple)[0].tolist() == [0, 1, 2, 3, 4]
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux" or not shutil.which("cc"), reason="it preloads C")
+@pytest.mark.parametrize("number", [37, 95, 524])
+def test_a_file_system_need_not_lock(tmp_path, number):
+    (tmp_path / "mock.c").write_text(
+        f"#include <errno.h>\nint flock(int file, int how) {{ errno = {number}; return -1; }}\n"
+    )
+    subprocess.run(["cc", "-shared", "-fPIC", "-o", "mock.so", "mock.c"], cwd=tmp_path, check=True)
+    mocked = os.environ | {"LD_PRELOAD": str(tmp_path / "mock.so"), "HDF5_USE_FILE_LOCKING": "TRUE"}
+    subprocess.run([sys.executable, "-c", WITHOUT_LOCKS], cwd=tmp_path, env=mocked, check=True)

@@ -1,13 +1,16 @@
+import gzip
 import re
 from types import SimpleNamespace
 
+import numpy as np
 import psutil
 import pytest
 
-from campaign_files import campaign
+from campaign_files import campaign, write_map
 from cmbmerge import store
 from cmbmerge.config import Config
-from cmbmerge.jobs import resources
+from cmbmerge.errors import TooLargeError
+from cmbmerge.jobs import needs, resources
 from cmbmerge.solvers import planning
 from workflow_runs import Project
 
@@ -57,10 +60,48 @@ def test_an_input_that_is_still_to_be_made_asks_for_the_least(tmp_path):
     assert demand.mem_mb(None, absent, 1) == resources.TINY.mem_mb(None, absent, 1)
 
 
-def test_local_jobs_share_less_than_the_machine_has(tmp_path):
+@pytest.mark.parametrize("more", [[], ["--jobs", "2"]], ids=str)
+def test_local_jobs_share_less_than_the_machine_has(tmp_path, more):
     project = Project(tmp_path)
     project.configure(campaign(tmp_path, ["v1"]))
-    assert re.search(
-        f"Provided resources: mem_mb.*{resources.machine_mb()}", project.run("ingest").text
-    )
+    run = project.run("ingest", *more)
+    assert re.search(f"Provided resources: .*mem_mb.*{resources.machine_mb()}", run.text)
+    log = (project.results / "logs/ingest_channel/e.v1.log").read_text(encoding="utf-8")
+    assert f"up to {resources.machine_mb()} MB" in log
     assert resources.machine_mb() < psutil.virtual_memory().total / 1e6
+
+
+def test_a_gzipped_map_asks_for_as_much_as_the_map(tmp_path):
+    write_map(tmp_path / "a.fits", np.zeros(12 * 128**2))
+    (tmp_path / "a.fits.gz").write_bytes(gzip.compress((tmp_path / "a.fits").read_bytes()))
+    plain, packed = (
+        resources.INGESTING.mem_mb(None, SimpleNamespace(files=[str(tmp_path / name)]), 1)
+        for name in ("a.fits", "a.fits.gz")
+    )
+    assert packed == plain > resources.TINY.mem_mb(None, None, 1)
+
+
+def test_what_a_solve_found_it_needs_goes_to_its_retry_and_to_later_jobs(
+    maps, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    demand = resources.solving(Config(), transforms=100)
+    first, later, other = maps(512, 512), maps(512), maps(256, 256)
+    asked = demand.mem_mb(None, first, 1), demand.mem_mb(None, other, 1)
+    job = SimpleNamespace(input=vars(first), output={"estimate": later.datasets[0]})
+    with pytest.raises(TooLargeError), needs.sharing(job):
+        raise TooLargeError("Too large.", needed_bytes=40e9)
+    assert [demand.mem_mb(None, first, attempt) for attempt in (2, 3)] == [50_000, 100_000]
+    with needs.sharing(job):
+        assert demand.mem_mb(None, later, 1) < asked[0]
+    assert (demand.mem_mb(None, later, 1), demand.mem_mb(None, other, 1)) == (50_000, asked[1])
+    needs.forget()
+    assert demand.mem_mb(None, first, 1) == asked[0]
+
+
+def test_only_a_remote_executor_makes_a_cluster_run(tmp_path):
+    project = Project(tmp_path, "$results")
+    project.configure(campaign(tmp_path, ["v1"], output="$results"))
+    project.run("ingest", "--dry-run", "--jobs", "2")
+    run = project.run("ingest", "--dry-run", "--jobs", "2", "--executor", "slurm", fails=True)
+    assert "cannot pass the above safely to a cluster job" in run.text

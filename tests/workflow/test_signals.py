@@ -1,10 +1,13 @@
 """A job that dies is a real process, which kills itself."""
 
 import signal
+from subprocess import CalledProcessError
+from types import SimpleNamespace
 
 import pytest
 
 from campaign_files import campaign
+from cmbmerge.jobs import deaths
 from cmbmerge.jobs.deaths import ending
 
 
@@ -34,6 +37,27 @@ def test_a_job_that_exits_in_silence_is_not_said_to_be_killed(project):
     last = run.text[run.text.rindex("\nError: ") :]
     assert "ingest_channel e.v1 exited with status 3" in last
     assert "memory" not in last and "killed" not in last
+
+
+@pytest.mark.parametrize(
+    ("counts", "words"),
+    [
+        ([3, 4], "Linux killed a process for lack of memory"),
+        ([3, 3], "a user or a program such as a scheduler sent it"),
+        ([None], "Nothing here records"),
+    ],
+)
+def test_memory_is_blamed_only_if_linux_counted_a_kill(tmp_path, monkeypatch, counts, words):
+    def killed(log, wildcards):
+        raise CalledProcessError(-signal.SIGKILL, "script")
+
+    monkeypatch.setattr(deaths, "oom_kills", iter(counts).__next__)
+    rule = SimpleNamespace(name="solve", run_func=killed)
+    deaths.witness(rule)
+    with pytest.raises(CalledProcessError):
+        rule.run_func([tmp_path / "a.log"], [])
+    message = (tmp_path / "a.log").read_text(encoding="utf-8")
+    assert words in message and ("give it more" in message) == (counts == [3, 4])
 
 
 def test_the_signal_is_known_when_a_shell_reports_it():

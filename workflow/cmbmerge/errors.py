@@ -14,4 +14,15 @@ class ConvergenceError(CmbmergeError):
 
 
 class TooLargeError(CmbmergeError):
-    """A job needs more memory than it may use."""
+    """A job needs more memory than it may use: `needed_bytes`, where more memory would help."""
+
+    def __init__(self, *message: object, needed_bytes: float | None = None) -> None:
+        super().__init__(*message)
+        self.needed_bytes = needed_bytes
+
+
+class NoRoomError(CmbmergeError, OSError):
+    """A file could not be written, because its disk is full or a quota is used up."""
+
+    def __str__(self) -> str:
+        return str(self.strerror)

@@ -20,7 +20,8 @@ from scipy import sparse
 
 from cmbmerge.combination.simulated_errors import ErrorSample
 from cmbmerge.errors import CmbmergeError, InputError
-from cmbmerge.files.atomic import atomic
+from cmbmerge.files.hdf5_files import reading_hdf5, write_hdf5
+from cmbmerge.files.kinds import require_file
 from cmbmerge.model.beams import Beam
 from cmbmerge.model.channel import Channel, Correlation
 from cmbmerge.model.dataset import DataSet, SkyMap
@@ -44,6 +45,8 @@ _KINDS: dict[str, type] = {
     )
 }
 Stored = TypeVar("Stored")
+_DAMAGE = (OSError, LookupError, TypeError, ValueError, AttributeError, RuntimeError, OverflowError)
+_WHERE = "A run's data sets are the files in its `datasets` folder."
 
 
 @dataclass(frozen=True)
@@ -61,11 +64,14 @@ class Summary:
 
 def save(value: Any, path: str | PathLike[str]) -> None:
     """Write a `DataSet`, or another of the model's objects or a tuple of them, atomically."""
-    with atomic(Path(path)) as temporary, h5py.File(temporary, "w") as file:
+
+    def fill(file: h5py.File) -> None:
         file.attrs["cmbmerge_format"] = FORMAT
         file["manifest"] = json.dumps(_encode(value, file, "value"))
         if isinstance(value, DataSet):
             file["summary"] = json.dumps(asdict(_summarize(value)))
+
+    write_hdf5(Path(path), fill)
 
 
 @overload
@@ -76,17 +82,16 @@ def load(path: str | PathLike[str], kind: type = DataSet) -> Any:
     """Read what `save` wrote, which must be a `kind`."""
     with _opened(path) as file:
         value = _decode(json.loads(_array(file, "manifest")), file)
-    if not isinstance(value, kind):
-        raise InputError(
-            f"{path} holds {type(value).__name__}, not {kind.__name__}. "
-            "A run's data sets are the files in its `datasets` folder."
-        )
+        if not isinstance(value, kind):
+            raise InputError(f"it holds {type(value).__name__}, not {kind.__name__}. {_WHERE}")
     return value
 
 
 def describe(path: str | PathLike[str]) -> Summary:
     """The summary of a stored data set."""
     with _opened(path) as file:
+        if "summary" not in file and not _holds_data_set(file):
+            raise InputError(f"it is one of a run's working files, and no data set. {_WHERE}")
         raw = json.loads(_array(file, "summary"))
         return Summary(
             name=raw["name"],
@@ -112,28 +117,40 @@ def _summarize(dataset: DataSet) -> Summary:
     )
 
 
+def _holds_data_set(file: h5py.File) -> bool:
+    top = json.loads(_array(file, "manifest"))
+    return isinstance(top, dict) and top.get("kind") == DataSet.__name__
+
+
 @contextmanager
 def _opened(path: str | PathLike[str]) -> Iterator[h5py.File]:
+    require_file(Path(path))
     try:
-        with h5py.File(path, "r", locking=False) as file:
-            version = file.attrs.get("cmbmerge_format")
-            if version is None:
-                raise InputError("it is HDF5, but cmbmerge did not write it")
-            if version > FORMAT:
-                raise InputError(
-                    f"it has format version {version}, and this cmbmerge reads up to version "
-                    f"{FORMAT}. Upgrade cmbmerge"
-                )
+        with reading_hdf5(Path(path)) as file:
+            _require_ours(file)
             yield file
     except CmbmergeError as error:
         raise InputError(f"{path}: {str(error).rstrip('.')}.") from None
-    except FileNotFoundError:
-        raise InputError(f"{path} does not exist. Check the name and `data_dir`.") from None
-    except (OSError, LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+    except PermissionError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    except _DAMAGE as error:
         raise InputError(
             f"{path} is not a whole cmbmerge data set ({error}). Copy it again, or rerun the "
             "workflow that wrote it."
         ) from None
+
+
+def _require_ours(file: h5py.File) -> None:
+    if "cmbmerge_format" not in file.attrs:
+        raise InputError(
+            "it is HDF5, but cmbmerge did not write it, and reads no HDF5 but its own data sets. "
+            "Save a map as FITS, .npy or a text table"
+        )
+    if (version := file.attrs["cmbmerge_format"]) > FORMAT:
+        raise InputError(
+            f"it has format version {version}, and this cmbmerge reads up to version "
+            f"{FORMAT}. Upgrade cmbmerge"
+        )
 
 
 def _encode(value: Any, file: h5py.File, path: str) -> Any:

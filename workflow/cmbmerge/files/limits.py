@@ -4,9 +4,8 @@ import math
 import resource
 from collections.abc import Sequence
 
-import psutil
-
 from cmbmerge.errors import InputError
+from cmbmerge.solvers import machine_memory
 
 YAML_BYTES = 2**20
 YAML_DEPTH = 32
@@ -35,7 +34,7 @@ def check_shape(shape: Sequence[int], place: object, itemsize: int = 8) -> None:
 def check_memory(size: int, what: object) -> None:
     """Refuse to read what could not fit into this machine, or under this process's cap."""
     cap = resource.getrlimit(resource.RLIMIT_AS)[0]
-    memory = min(psutil.virtual_memory().total, cap if cap > 0 else math.inf)
+    memory = min(machine_memory.total_bytes(), cap if cap > 0 else math.inf)
     if size > memory:
         raise InputError(
             f"{what} needs about {size / 1e9:.1f} GB to read; the limit on memory here is "

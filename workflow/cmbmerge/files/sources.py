@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import logging
 import os
 import re
 import time
@@ -15,9 +14,6 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 from cmbmerge.errors import InputError
 from cmbmerge.files.kinds import require_file
 
-log = logging.getLogger(__name__)
-
-_TIMEOUT_S = 60
 _FINE_TICK_S, _COARSE_TICK_S = 0.02, 2.0  # of a file's times, with and without parts of a second
 _CLOCK_SKEW_S = 60  # that a file server may have
 _memory: ContextVar[Path | None] = ContextVar("folder of checksums", default=None)
@@ -96,48 +92,24 @@ def url_name(url: str) -> str:
     return name
 
 
-def fetch(url: str, sha256: str, folder: str | Path) -> Path:
-    """The file of the URL's name in `folder`, downloaded if it is not there, and verified.
+def fetch(url: str, sha256: str, folder: str | Path, *, name: str | None = None) -> Path:
+    """The file of the URL's name, or of `name`, in `folder`: downloaded if need be, and verified.
 
     A file that is there already is never replaced.
     """
-    name, expected = url_name(url), sha256.strip().lower()
+    own_name, expected = url_name(url), sha256.strip().lower()
     if not re.fullmatch(r"[0-9a-f]{64}", expected):
         raise InputError(
             f"{url}: `sha256` must be the 64 hexadecimal digits that sha256sum prints."
         )
-    local = Path(folder) / name
+    local = Path(folder) / (name or own_name)
     if not local.exists():
-        return _download(url, expected, local)
-    if (found := checksum(local)) != expected:
+        from cmbmerge.files.downloads import download  # slow to import, and seldom needed
+
+        download(url, expected, local)
+    elif (found := checksum(local)) != expected:
         raise InputError(
             f"{local} has the wrong checksum: its SHA-256 is {found}, not {expected}. "
             "Move it away to download it again, or correct `sha256`."
         )
     return local
-
-
-def _download(url: str, sha256: str, path: Path) -> Path:
-    import ftplib
-
-    import pooch  # slow to import, and most runs download nothing
-
-    kind = pooch.FTPDownloader if url.lower().startswith("ftp") else pooch.HTTPDownloader
-    log.info(f"{path}: fetching {url}")
-    try:
-        pooch.retrieve(
-            url, f"sha256:{sha256}", path.name, path.parent, downloader=kind(timeout=_TIMEOUT_S)
-        )
-    except (OSError, EOFError, ftplib.Error) as error:
-        raise InputError(
-            f"{url} could not be downloaded: {error}. Check the `url`, or put {path.name} in "
-            "`data_dir` yourself."
-        ) from None
-    except ValueError as error:
-        found = re.search(r"but got ([0-9a-f]{64})", str(error))
-        cause = f"its SHA-256 is {found[1]}, not {sha256}" if found else error
-        raise InputError(
-            f"{url} gave a file with the wrong checksum, which was not kept: {cause}. "
-            "Correct `url` or `sha256`."
-        ) from None
-    return path

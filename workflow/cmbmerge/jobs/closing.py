@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from cmbmerge.errors import NoRoomError
 from cmbmerge.jobs import receipts
 from cmbmerge.jobs.loading import read_json
 from cmbmerge.jobs.paths import CMB
@@ -79,6 +80,8 @@ def report_failure(
             warnings=warnings,
             failures=failures,
         )
+    except NoRoomError as error:
+        return [str(error)]
     except Exception as error:  # it must not hide the failure that it was to report
         return [f"{paths.report} could not be written: {error!r}."]
     return []

@@ -9,14 +9,15 @@ import resource
 import sys
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from cmbmerge.errors import CmbmergeError, InputError
+from cmbmerge.errors import CmbmergeError, InputError, NoRoomError
+from cmbmerge.files import disks
 from cmbmerge.files.sources import remembering_checksums
-from cmbmerge.jobs import receipts
-from cmbmerge.jobs.logs import logged, logging_to
+from cmbmerge.jobs import needs, receipts
+from cmbmerge.jobs.logs import NO_ROOM_FOR_LOG, logged, logging_to
 from cmbmerge.jobs.paths import CHECKSUMS, Paths
 from cmbmerge.solvers.planning import memory_limit
 
@@ -54,24 +55,40 @@ def running(snakemake: Any) -> Iterator[Job]:
     """Run a script's body. A fault ends it with a message, on the terminal and in the log."""
     title = " ".join([snakemake.rule, *snakemake.wildcards])
     megabytes = os.environ.get(MACHINE_MB) or snakemake.resources.get("mem_mb")
-    with logging_to(snakemake.log[0], title), memory_limit(megabytes and 1e6 * int(megabytes)):
-        log.info(f"{title}: {snakemake.threads} thread(s), up to {megabytes or 'any'} MB")
-        try:
+    try:
+        with logging_to(snakemake.log[0], title), memory_limit(megabytes and 1e6 * int(megabytes)):
+            log.info(f"{title}: {snakemake.threads} thread(s), up to {megabytes or 'any'} MB")
             job = Job(snakemake)
-            with remembering_checksums(CHECKSUMS), _receipted(job, snakemake.log[0]):
+            with (
+                _explained(title),
+                disks.writing(f"The result of {title}"),
+                remembering_checksums(CHECKSUMS),
+                _receipted(job, snakemake.log[0]),
+                needs.sharing(job),
+            ):
                 yield job
-        except (CmbmergeError, OSError) as error:
-            log.error(str(error))
-            sys.exit(1)
-        except MemoryError:
-            log.error(f"{title} ran out of memory. Give it more (`--retries`, `--set-resources`).")
-            sys.exit(1)
-        except Exception as error:
-            log.info("The traceback:", exc_info=True)
-            log.error(f"{title} met a fault in cmbmerge, {error!r}. Report it with its log.")
-            sys.exit(1)
-        log.info("done: %.0f CPU seconds, at most %.0f MB", time.process_time(), _peak_mb())
+            log.info("done: %.0f CPU seconds, at most %.0f MB", time.process_time(), _peak_mb())
+    except OSError as error:  # of the log itself, from which warnings would be missing
+        with suppress(OSError):  # a cluster job's terminal is a file too
+            os.write(2, os.fsencode(f"ERROR in {title}: {error}\n"))
+        sys.exit(NO_ROOM_FOR_LOG if isinstance(error, NoRoomError) else 1)
     gc.freeze()  # the process ends here, a tenth of a second sooner without a last collection
+
+
+@contextmanager
+def _explained(title: str) -> Iterator[None]:
+    try:
+        yield
+    except (CmbmergeError, OSError) as error:
+        log.error(str(error))
+        sys.exit(1)
+    except MemoryError:
+        log.error(f"{title} ran out of memory. Give it more (`--retries`, `--set-resources`).")
+        sys.exit(1)
+    except Exception as error:
+        log.info("The traceback:", exc_info=True)
+        log.error(f"{title} met a fault in cmbmerge, {error!r}. Report it with its log.")
+        sys.exit(1)
 
 
 @contextmanager

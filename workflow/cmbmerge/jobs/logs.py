@@ -2,10 +2,17 @@
 
 import faulthandler
 import logging
+import os
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+from cmbmerge.files import disks
+
+NO_ROOM_FOR_LOG = os.EX_IOERR
+"""The exit status of a job that could not write its log, and so has no other way to say why."""
 
 _FORMAT = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S")
 _RECORD = re.compile(
@@ -14,10 +21,26 @@ _RECORD = re.compile(
 )
 
 
+class _LogFile(logging.FileHandler):
+    """It keeps a failed write for the end, where `logging` would print a traceback and go on."""
+
+    failure: OSError | None = None
+
+    def handleError(self, record: logging.LogRecord) -> None:
+        if isinstance(error := sys.exception(), OSError):
+            self.failure = error
+        else:
+            super().handleError(record)
+
+
 @contextmanager
 def logging_to(path: str, title: str) -> Iterator[None]:
-    """Log to the file, with the place of any crash, and show the worst on the terminal too."""
-    file = logging.FileHandler(path, "w", encoding="utf-8", errors="backslashreplace")
+    """Log to the file, with the place of any crash, and show the worst on the terminal too.
+
+    A log that could not be written whole is an error, since warnings are read back from it.
+    """
+    with disks.writing(path):
+        file = _LogFile(path, "w", encoding="utf-8", errors="backslashreplace")
     file.setFormatter(_FORMAT)
     terminal = logging.StreamHandler()
     terminal.setLevel(logging.WARNING)
@@ -37,14 +60,20 @@ def logging_to(path: str, title: str) -> Iterator[None]:
         faulthandler.disable()
         logging.captureWarnings(False)
         ours.handlers, theirs.handlers = [], []
-        file.close()
+        with disks.writing(path):
+            file.close()
+            if file.failure:
+                raise file.failure
 
 
 def append_error(path: str, message: str) -> None:
     """Add an error to the log of a job that has ended, perhaps in the middle of a line."""
     record = logging.makeLogRecord({"levelname": "ERROR", "msg": message})
-    with Path(path).open("a", encoding="utf-8", errors="backslashreplace") as stream:
-        stream.write(f"\n{_FORMAT.format(record)}\n")
+    try:
+        with Path(path).open("a", encoding="utf-8", errors="backslashreplace") as stream:
+            stream.write(f"\n{_FORMAT.format(record)}\n")
+    except OSError:
+        print(f"ERROR: {message}", file=sys.stderr)
 
 
 def logged(path: str | Path, level: str) -> list[str]:

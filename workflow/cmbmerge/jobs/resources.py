@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import psutil
-
 from cmbmerge.config import Config
 from cmbmerge.errors import InputError
-from cmbmerge.solvers import planning
+from cmbmerge.files.unpacked_size import unpacked_bytes
+from cmbmerge.jobs import needs
+from cmbmerge.solvers import machine_memory, planning
 from cmbmerge.solvers.planning import BASE_BYTES, Size
 
 MAX_THREADS = 16
@@ -31,6 +31,8 @@ class Cost:
     bytes: float = BASE_BYTES
     seconds: float = 0.0
     parallel: bool = False
+    found_bytes: float = 0.0
+    """What an earlier try, or the job that made the input, found that the solve needs."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,10 @@ class Demand:
         return min(1 + int(cost.seconds / _SECONDS_PER_THREAD), MAX_THREADS) if cost.parallel else 1
 
     def mem_mb(self, wildcards: Any, input: Any, attempt: int) -> int:
-        return math.ceil(_MEMORY_MARGIN * self.cost(input).bytes / 1e6) * 2 ** (attempt - 1)
+        cost = self.cost(input)
+        estimated = math.ceil(_MEMORY_MARGIN * cost.bytes / 1e6) * 2 ** (attempt - 1)
+        found = math.ceil(_MEMORY_MARGIN * cost.found_bytes / 1e6) * 2 ** max(attempt - 2, 0)
+        return max(estimated, found)
 
     def runtime(self, wildcards: Any, input: Any, threads: int, attempt: int) -> int:
         minutes = _TIME_MARGIN * self.cost(input).seconds / 60 / threads**0.7
@@ -76,7 +81,8 @@ def solving(config: Config, *, transforms: int, to_target: bool = False) -> Dema
         if solver == "dense":
             n = sum(size.numbers for size in sizes)
             return Cost(memory, 4 * n**3 / _FLOPS + 2e-7 * n**2, parallel=True)
-        return Cost(memory, transforms * sum(map(_transform_seconds, sizes)), parallel=True)
+        seconds = transforms * sum(map(_transform_seconds, sizes))
+        return Cost(memory, seconds, parallel=True, found_bytes=needs.noted(input.datasets))
 
     return Demand(estimate)
 
@@ -100,18 +106,14 @@ def _transform_seconds(size: Size) -> float:
     return _TRANSFORM_SECONDS * (max(size.grid_size, size.numbers) / _NSIDE_2048) ** 1.5
 
 
-def _file_bytes(paths: Sequence[str]) -> list[int]:
-    return [Path(p).stat().st_size * (4 if p.endswith(".gz") else 1) for p in paths] or [0]
-
-
 def _ingesting(input: Any) -> Cost:
     """A map grows most in memory if its file is one column of single precision."""
-    size = sum(_file_bytes(input.files))
+    size = sum(map(unpacked_bytes, input.files))
     return Cost(BASE_BYTES + min(16 * size, 6e9 + 4 * size), 4 * size / _BYTES_PER_SECOND)
 
 
 def _reading(input: Any) -> Cost:
-    sizes = _file_bytes(input.datasets)
+    sizes = [Path(path).stat().st_size for path in input.datasets] or [0]
     return Cost(BASE_BYTES + 3 * max(sizes), 2 * sum(sizes) / _BYTES_PER_SECOND)
 
 
@@ -142,10 +144,5 @@ TINY = Demand(lambda input: Cost())
 
 
 def machine_mb() -> int:
-    """The memory that jobs on this machine may take together: 90% of it, or of its container."""
-    limits = [psutil.virtual_memory().total]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        path = Path("/sys/fs/cgroup", name)
-        if path.is_file() and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
-    return int(0.9 * min(limits) / 1e6)
+    """The memory that jobs on this machine may take together: 90% of what this process may use."""
+    return int(0.9 * machine_memory.total_bytes() / 1e6)

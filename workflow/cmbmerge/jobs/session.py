@@ -3,13 +3,15 @@
 import os
 import sys
 import uuid
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from cmbmerge.errors import CmbmergeError
+from cmbmerge.errors import CmbmergeError, NoRoomError
+from cmbmerge.files import disks
 from cmbmerge.files.atomic import write_text
-from cmbmerge.jobs import closing, configuration, deaths, receipts, reuse, shells, stale
+from cmbmerge.jobs import closing, configuration, deaths, needs, receipts, reuse, shells, stale
 from cmbmerge.jobs.context import MACHINE_MB
 from cmbmerge.jobs.logs import logged
 from cmbmerge.jobs.paths import STATE
@@ -19,20 +21,22 @@ from cmbmerge.jobs.resources import machine_mb
 
 def prepare(workflow: Any, config: Mapping[str, Any], ancient: Callable[[str], str]) -> Plan:
     """The plan of this run. Mistakes in the configuration end the process, a line each."""
-    shells.shield_interpreter()
-    if workflow.is_main_process:
-        _share_memory(workflow)
-    try:
+    with _ending_on_faults():
+        shells.shield_interpreter()
         plan = _plan(workflow, config)
-        if workflow.is_main_process and _on_cluster(workflow):
-            given = workflow.config_settings
-            arguments = [*given.config_args, *given.configfiles, workflow.main_snakefile]
-            shells.require_safe_on_cluster(plan, list(map(str, arguments)))
-    except CmbmergeError as error:
-        sys.exit(str(error))
     plan.as_input = partial(_by_contents, workflow, ancient)
     _oversee(workflow, plan)
     return plan
+
+
+@contextmanager
+def _ending_on_faults() -> Iterator[None]:
+    """End the process with a message. Snakemake would give a traceback, or blame permissions."""
+    try:
+        with disks.writing("Snakemake's record of the run"):
+            yield
+    except CmbmergeError as error:
+        sys.exit(str(error))
 
 
 def _plan(workflow: Any, config: Mapping[str, Any]) -> Plan:
@@ -56,7 +60,8 @@ def _by_contents(workflow: Any, ancient: Callable[[str], str], path: str) -> str
 def _oversee(workflow: Any, plan: Plan) -> None:
     """Step in just before the graph of jobs is built, for which Snakemake has no hook.
 
-    By then all rules are known. Unlike `onstart`, this also serves dry runs, modules and nodes.
+    By then all rules and the executor are known. Unlike `onstart`, this also serves dry runs,
+    modules and nodes.
     """
     build = workflow._build_dag
 
@@ -65,10 +70,25 @@ def _oversee(workflow: Any, plan: Plan) -> None:
             if rule.is_script and rule.log and rule.run_func.__globals__.get("plan") is plan:
                 deaths.witness(rule)
         if workflow.is_main_process:
+            with _ending_on_faults():
+                _make_ready(workflow, plan)
             reuse.heed_receipts(workflow.dag)
         build()
 
     workflow._build_dag = build_overseen
+
+
+def _make_ready(workflow: Any, plan: Plan) -> None:
+    os.environ.pop(MACHINE_MB, None)
+    if _on_cluster(workflow):
+        given = workflow.config_settings
+        arguments = [*given.config_args, *given.configfiles, workflow.main_snakefile]
+        shells.require_safe_on_cluster(plan, list(map(str, arguments)))
+    else:
+        _share_memory(workflow)
+    if workflow.executor_plugin and not workflow.dryrun:
+        disks.require_room(STATE.parent)
+        needs.forget()
 
 
 def start(workflow: Any, plan: Plan) -> None:
@@ -76,10 +96,12 @@ def start(workflow: Any, plan: Plan) -> None:
 
     The run then goes on past a failure, so that all tests and their figures are made.
     """
+    workflow.scheduler.schedule = _ending_on_faults()(workflow.scheduler.schedule)
     if not _reads_channels(workflow, plan):
         return
     remade = _outputs(workflow.dag.needrun_jobs())
-    stale.clear_outdated(plan, remade, relied_on=_outputs(workflow.dag.jobs) - remade)
+    with _ending_on_faults():
+        stale.clear_outdated(plan, remade, relied_on=_outputs(workflow.dag.jobs) - remade)
     workflow.scheduler.keepgoing = True
 
 
@@ -97,17 +119,28 @@ def fail(workflow: Any, plan: Plan) -> None:
     if not _reads_channels(workflow, plan):
         return
     dag, failed = workflow.dag, workflow.scheduler.failed
-    failures = []
-    for job in sorted(failed, key=str):
-        silent = (
-            f"{job} ended without a message ({', '.join(job.log)}). Look at Snakemake's lines "
-            "above, and on a cluster at the scheduler's record of the job."
-        )
-        failures += _messages([job], "ERROR") or [silent]
+    failures = [
+        message
+        for job in sorted(failed, key=str)
+        for message in _messages([job], "ERROR") or [_silent_end(job, plan)]
+    ]
     if plan.paths.report not in _outputs(failed):
         current = _outputs(job for job in dag.jobs if dag.finished(job) or not dag.needrun(job))
         failures += closing.report_failure(plan, failures, current, _messages(failed, "WARNING"))
     print(closing.summary(plan, [], failures), file=sys.stderr)
+
+
+def _silent_end(job: Any, plan: Plan) -> str:
+    """What can be said of a failed job whose log holds no error."""
+    try:
+        for folder in (plan.paths.root, STATE.parent):
+            disks.require_room(folder)
+    except NoRoomError as error:
+        return str(error)
+    return (
+        f"{job} ended without a message ({', '.join(job.log)}). Look at Snakemake's lines "
+        "above, and on a cluster at the scheduler's record of the job."
+    )
 
 
 def _reads_channels(workflow: Any, plan: Plan) -> bool:
@@ -133,13 +166,17 @@ def _token() -> str:
 
 
 def _on_cluster(workflow: Any) -> bool:
-    return workflow.resource_settings.nodes is not None
+    """`--jobs` does not tell, since a local run may have it too.
+
+    A dry run replaces the executor, but Snakemake sets `use_threads` if a remote one was named.
+    """
+    if workflow.dryrun and workflow.resource_settings.nodes is not None:
+        return workflow.execution_settings.use_threads
+    return workflow.non_local_exec
 
 
 def _share_memory(workflow: Any) -> None:
-    """Without a cluster, keep the jobs that run together within the machine's memory."""
-    os.environ.pop(MACHINE_MB, None)
-    if not _on_cluster(workflow):
-        if "mem_mb" not in workflow.global_resources:
-            workflow.register_resource("mem_mb", machine_mb())
-        os.environ[MACHINE_MB] = str(workflow.global_resources["mem_mb"].value)
+    """Keep the jobs that run together within the machine's memory."""
+    if "mem_mb" not in workflow.global_resources:
+        workflow.register_resource("mem_mb", machine_mb())
+    os.environ[MACHINE_MB] = str(workflow.global_resources["mem_mb"].value)

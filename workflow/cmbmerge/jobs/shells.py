@@ -24,7 +24,8 @@ def shield_interpreter() -> None:
     launcher = STATE / "python"
     with atomic(launcher) as temporary:
         temporary.write_bytes(os.fsencode(f'#!/bin/sh\nexec {shlex.quote(sys.executable)} "$@"\n'))
-        temporary.chmod(0o755)
+        mode = temporary.stat().st_mode
+        temporary.chmod(mode | (mode & 0o444) >> 2)  # whoever the umask lets read it may run it
     sys.executable = str(launcher)
 
 
