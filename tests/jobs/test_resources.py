@@ -99,9 +99,9 @@ def test_what_a_solve_found_it_needs_goes_to_its_retry_and_to_later_jobs(
     assert demand.mem_mb(None, first, 1) == asked[0]
 
 
-def test_only_a_remote_executor_makes_a_cluster_run(tmp_path):
+@pytest.mark.parametrize("more", [[], ["--dry-run"]], ids=str)
+def test_a_remote_executor_makes_a_cluster_run(tmp_path, more):
     project = Project(tmp_path, "$results")
     project.configure(campaign(tmp_path, ["v1"], output="$results"))
-    project.run("ingest", "--dry-run", "--jobs", "2")
-    run = project.run("ingest", "--dry-run", "--jobs", "2", "--executor", "slurm", fails=True)
+    run = project.run("ingest", "--jobs", "2", "--executor", "slurm", *more, fails=True)
     assert "cannot pass the above safely to a cluster job" in run.text

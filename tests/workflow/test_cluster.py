@@ -21,7 +21,8 @@ WITHOUT_ACCOUNTING = [
 ]
 
 
-def test_slurm_gives_the_same_numbers_as_one_machine(tmp_path):
+def test_slurm_gives_the_same_numbers_as_one_machine(tmp_path, monkeypatch):
+    monkeypatch.setenv("USER", "root")  # a container may not set it, and older plugins read it
     missing = [name for name in private_slurm.PROGRAMS if not shutil.which(name)]
     assert os.geteuid() == 0 and not missing, f"This needs root, and the programs {missing}."
     local, cluster = Project(tmp_path / "local"), Project(tmp_path / "on slurm")

@@ -166,13 +166,9 @@ def _token() -> str:
 
 
 def _on_cluster(workflow: Any) -> bool:
-    """`--jobs` does not tell, since a local run may have it too.
-
-    A dry run replaces the executor, but Snakemake sets `use_threads` if a remote one was named.
-    """
-    if workflow.dryrun and workflow.resource_settings.nodes is not None:
-        return workflow.execution_settings.use_threads
-    return workflow.non_local_exec
+    """A local run may have `--jobs` too, but a dry run hides its executor and has no other sign."""
+    planned = workflow.dryrun and workflow.resource_settings.nodes is not None
+    return planned or workflow.non_local_exec
 
 
 def _share_memory(workflow: Any) -> None:
