@@ -61,3 +61,11 @@ def test_few_simulations_do_not_raise_the_false_alarm_rate(rng):
         sigmas = [sampled_significance(q, x @ x.T).sigma for q in grid[2::3]]
         rates.append(np.exp(np.interp(np.interp(3, sigmas, grid[2::3]), grid, chances)))
     assert 0.1 < np.mean(rates) / stats.norm.sf(3) < 1.5
+
+
+def test_a_simulated_null_gives_no_wild_sigma_to_a_low_q(rng):
+    values, q = np.r_[np.ones(5), np.full(1000, 0.01)], 9.6
+    exact = Mixture.of(values)
+    sims = rng.standard_normal((10, 100, values.size)) * np.sqrt(values)
+    found = [sampled_significance(q, x @ x.T).sigma for x in sims]
+    assert found == pytest.approx([exact.significance(q).sigma] * 10, abs=1.2)

@@ -117,6 +117,11 @@ def sampled_significance(q: float, gram: Matrix) -> Significance:
         shape = Mixture(np.ones(1), np.array([8 * variance**3 / third**2]))
         n = len(kept)
         t = shape.matched(mean, variance * (1 + 1 / n)).significance(q).sigma
+        if t < 0:
+            # A shift that came out too high cuts off the lower tail. With no shift that tail is
+            # too long, by up to about 1 sigma.
+            plain = Mixture(np.array([variance / mean / 2]), np.array([2 * mean**2 / variance]))
+            t = max(t, min(plain.significance(q).sigma, 0) - 1)
         # Wallace's (1959) Gaussian equivalent, which does not underflow.
         sigma = np.sign(t) * (8 * n + 1) / (8 * n + 3) * np.sqrt(n * np.log1p(t**2 / n))
         return standardized(q, mean, variance), sigma, t
