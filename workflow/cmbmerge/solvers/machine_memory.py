@@ -42,9 +42,9 @@ def _groups(root: Path) -> Iterator[Path]:
     """The folder of this process's group, and those above it as far as they are mounted."""
     own = {}
     for line in _text(root / "proc/self/cgroup").splitlines():
-        _, controllers, path = line.split(":", 2)
+        _, controllers, name = line.split(":", 2)
         if not controllers or "memory" in controllers.split(","):
-            own["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
+            own["cgroup" if controllers else "cgroup2"] = PurePosixPath(name)
     for kind, top, place in _mounts(root):
         path = own.get(kind)
         if path is not None and path.is_relative_to(top) and ".." not in path.parts:
