@@ -1,6 +1,7 @@
 """Every writer, on a disk that fills at any point. A limit on a file's size stands in for it."""
 
 import errno
+import gzip
 import logging
 import os
 import stat
@@ -11,10 +12,11 @@ import numpy as np
 import pytest
 
 from cmbmerge import store
-from cmbmerge.errors import NoRoomError
+from cmbmerge.errors import InputError, NoRoomError
 from cmbmerge.figures.style import drawing
 from cmbmerge.files import disks
 from cmbmerge.files.atomic import atomic
+from cmbmerge.files.fits_files import FitsFile
 from cmbmerge.files.json_files import write_json
 from cmbmerge.files.map_writer import write_map
 from cmbmerge.files.yaml_files import write_yaml
@@ -75,6 +77,13 @@ def test_a_disk_may_refuse_only_at_the_end_as_nfs_does(tmp_path, monkeypatch, ki
 def test_a_writer_may_drop_the_errno(tmp_path):
     with pytest.raises(NoRoomError), room_for(999), atomic(tmp_path / "a") as temporary:
         np.arange(10**4).tofile(temporary)
+
+
+def test_no_room_to_unpack_is_not_blamed_on_the_file(tmp_path):
+    WRITERS["fits"](tmp_path)
+    (tmp_path / "a.gz").write_bytes(gzip.compress((tmp_path / "a.fits").read_bytes()))
+    with pytest.raises(InputError, match=r"unpacked copy in .* or set TMPDIR"), room_for(4000):
+        FitsFile(tmp_path / "a.gz")
 
 
 def test_another_error_is_not_blamed_on_the_disk(tmp_path):

@@ -89,8 +89,8 @@ def test_what_a_solve_found_it_needs_goes_to_its_retry_and_to_later_jobs(
     first, later, other = maps(512, 512), maps(512), maps(256, 256)
     asked = demand.mem_mb(None, first, 1), demand.mem_mb(None, other, 1)
     job = SimpleNamespace(input=vars(first), output={"estimate": later.datasets[0]})
-    with pytest.raises(TooLargeError), needs.sharing(job):
-        raise TooLargeError("Too large.", needed_bytes=40e9)
+    with pytest.raises(TooLargeError), needs.sharing(job), planning.memory_limit(1e9):
+        planning.require_memory(40e9, "A solve", "matrix_free")
     assert [demand.mem_mb(None, first, attempt) for attempt in (2, 3)] == [50_000, 100_000]
     with needs.sharing(job):
         assert demand.mem_mb(None, later, 1) < asked[0]

@@ -63,6 +63,11 @@ def channel_mistakes(defaults: dict[str, Any], own: dict[str, Any]) -> Iterator[
     for key in sorted(own.keys() & UNUSED[kind]):
         yield f"`{key}` does not apply to {_DESCRIBED[kind]}. Remove it."
     if kind == "stored":
+        if own.keys() & {"beam", "noise", "unit"}:
+            yield (
+                "an HDF5 file is read only if it is a data set that cmbmerge wrote. If this one "
+                "is a map, keep the keys above and save it as FITS, .npy or a text table."
+            )
         yield from (
             f"its experiment's `{key}` cannot change a stored data set. Give the set an "
             "experiment of its own."

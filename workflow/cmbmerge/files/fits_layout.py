@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 from cmbmerge.errors import InputError
-from cmbmerge.files import limits
+from cmbmerge.files import disks, limits
 from cmbmerge.files.kinds import damaged, open_bytes
 
 BLOCK = 2880
@@ -32,7 +32,8 @@ def checked_stream(path: Path) -> tuple[IO[bytes], list[Extent]]:
         if not isinstance(source, gzip.GzipFile):
             found = extents(source, path)
             return path.open("rb"), found
-        with tempfile.TemporaryFile() as copy:
+        place = f"its unpacked copy in {tempfile.gettempdir()}"
+        with disks.writing(place, elsewhere="set TMPDIR"), tempfile.TemporaryFile() as copy:
             found = extents(source, path, copy)
             source.read(1)  # reaching the end makes gzip verify its checksum
             copy.flush()

@@ -61,7 +61,8 @@ def open_bytes(path: Path) -> Iterator[Any]:
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise damaged(path, error) from None
     except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror or error}.") from None
+        cause = str(error.strerror or error).rstrip(".")
+        raise InputError(f"{path} cannot be read: {cause}.") from None
 
 
 def damaged(place: object, cause: object) -> InputError:

@@ -1,6 +1,7 @@
 """Writing a map as FITS, with all that is needed to interpret it."""
 
-from collections.abc import Mapping
+import io
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
@@ -48,20 +49,28 @@ def write_map(
     with atomic(path) as temporary:
         with temporary.open("wb") as stream:
             if sky.response.is_map and isinstance(pixels, FlatPixels):
-                _images(layers, pixels, cards).writeto(stream)
+                stream.write(_encoded(_images(layers, pixels, cards)))
             else:
                 primary = fits.PrimaryHDU(header=fits.Header(cards))
                 primary.header.set(*_EXTEND, after="NAXIS")
-                primary.writeto(stream)
+                stream.write(_encoded([primary]))
                 if sky.response.is_map and isinstance(pixels, HealpixPixels):
                     _write_healpix(stream, layers, pixels, cards)
                 else:
                     _write_points(stream, layers, sky.response, cards)
-        with fits.open(temporary, mode="append") as hdus:
             for hdu in _extensions(sky, provenance):
                 hdu.header.extend(UNSEALED)
-                hdus.append(hdu)
+                stream.write(_encoded([fits.PrimaryHDU(), hdu])[BLOCK:])
         seal(temporary)
+
+
+def _encoded(hdus: Iterable[Any]) -> memoryview:
+    """On a real file astropy uses NumPy's `tofile`, which loses an array's end on a full disk."""
+    from astropy.io import fits
+
+    buffer = io.BytesIO()
+    fits.HDUList(list(hdus)).writeto(buffer)
+    return buffer.getbuffer()
 
 
 def _cards(sky: SkyMap) -> list[tuple[str, Any, str]]:

@@ -114,7 +114,7 @@ def _repeated(distinct: Vector, counts: Vector) -> list[float]:
 
 def undeclared(values: Vector, fills: Sequence[float], key: str) -> str:
     """The warning that `values` hold `fills`, which are taken as blank; `key` declares them."""
-    present = [fill for fill in fills if np.any(values == fill)]
+    present = [fill + 0.0 for fill in fills if np.any(values == fill)]  # 0, never -0
     count, listed = np.isin(values, present).sum(), ", ".join(f"{fill:.10g}" for fill in present)
     return (
         f"{count:,} of {values.size:,} values are exactly {listed}, which looks like a mark for "

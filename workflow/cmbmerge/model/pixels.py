@@ -433,6 +433,8 @@ def subdivided(pixels: Pixels, count: int) -> tuple[Pixels, Index]:
 
 def healpix_cells(base: Any, vectors: Matrix) -> Index:
     """The pixel of each vector in a ducc0 grid, which aborts on a longitude of -1e-17."""
+    if not vectors.size:  # which ducc0 0.38 refuses
+        return np.zeros(vectors.shape[:-1], np.int64)
     return base.vec2pix(np.where(np.abs(vectors) < 1e-15, 0.0, vectors))
 
 

@@ -8,9 +8,8 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
-import psutil
-
 from cmbmerge.errors import InputError, TooLargeError
+from cmbmerge.solvers import machine_memory
 
 if TYPE_CHECKING:
     from cmbmerge.model.response import Response
@@ -100,7 +99,7 @@ def memory_limit(limit_bytes: float | None, *, elsewhere: bool = False) -> Itera
     The machine does not count for work that is only planned here, to be done `elsewhere`.
     """
     if limit_bytes and not elsewhere:
-        limit_bytes = min(limit_bytes, psutil.virtual_memory().total)
+        limit_bytes = min(limit_bytes, machine_memory.total_bytes())
     token = _limit.set(limit_bytes)
     try:
         yield
@@ -119,12 +118,13 @@ def require_solve(needed_bytes: float, what: str, solver: Solver, sizes: Sequenc
 
 def require_memory(needed_bytes: float, what: str, solver: Solver) -> None:
     """Refuse `what`, before it allocates, if it cannot fit."""
-    allowed = _limit.get() or psutil.virtual_memory().total
+    allowed = _limit.get() or machine_memory.total_bytes()
     if needed_bytes <= allowed:
         return
     mend = "set `solver: matrix_free`" if solver == "dense" else "lower `lmax`"
     raise TooLargeError(
         f"{what} needs about {needed_bytes / 1e9:,.1f} GB with the {solver} solver, and "
         f"{allowed / 1e9:,.1f} GB are allowed. Give the job more memory, {mend}, or use fewer "
-        "pixels (`cuts`)."
+        "pixels (`cuts`).",
+        needed_bytes=needed_bytes,
     )
