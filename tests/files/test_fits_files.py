@@ -134,6 +134,11 @@ def test_a_card_that_cannot_be_followed_is_named(tmp_path, cards, rows, named):
         read_map(path, column="T")
 
 
+def test_a_lone_column_is_not_taken_for_pixel_numbers(tmp_path):
+    with pytest.raises(InputError, match="INDXSCHM"):
+        read_map(table(tmp_path / "a.fits", {"INDXSCHM": "EXPLICIT"}, T=SKY))
+
+
 def test_pixels_counted_from_one_are_read_with_a_warning(tmp_path, caplog):
     path = table(tmp_path / "a.fits", {"FIRSTPIX": 1, "LASTPIX": 192}, T=SKY)
     np.testing.assert_array_equal(read_map(path).values, hp.read_map(path))

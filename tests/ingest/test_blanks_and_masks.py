@@ -7,6 +7,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from cmbmerge.errors import InputError
+from cmbmerge.inspection import describe_file
 
 HOLES = np.arange(768) % 100 == 3
 
@@ -41,6 +42,20 @@ def test_fills_that_a_mask_cuts_are_not_spoken_of(desk, sky):
     file = desk.map("a.fits", np.where(HOLES, -999, sky), 1.0 * ~HOLES)
     channel = desk.channel(file, column=0, cuts={"mask": {"column": 1}})
     assert (channel.size, channel.provenance["warnings"]) == (760, [])
+
+
+def test_a_fill_that_was_averaged_in_is_warned_of(desk, sky, rng):
+    values = sky - 32768 * (np.arange(768) < 60) * rng.integers(1, 16, 768) / 64
+    assert (
+        "times the rms below" in desk.channel(desk.map("a.fits", values)).provenance["warnings"][0]
+    )
+
+
+def test_inspect_finds_fills_and_masks_as_a_run_does(desk, sky):
+    file = desk.folder / desk.map("a.fits", np.where(HOLES, -32768, sky))
+    assert "760 are observed" in (said := describe_file(file)) and " blank: -32768\n" in said
+    desk.map("mask.fits", np.ones(768), 3.0 * HOLES, column_names=["TEMPERATURE", "N_OBS"])
+    assert "cuts: {mask:" in describe_file(desk.folder / "mask.fits")
 
 
 def test_a_fill_in_a_table_of_points(desk, sky):

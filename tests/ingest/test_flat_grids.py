@@ -102,6 +102,12 @@ def test_depth_takes_the_true_area_of_each_row(desk, rng, rows):
     assert areas[:36].sum() == pytest.approx(whole * (1 - np.cos(reach)) / 2, rel=1e-9)
 
 
+def test_a_row_on_a_pole_may_hold_one_value(desk, rng):
+    image = rng.normal(0, 30, (19, 36))
+    image[0], image[-1] = image[0, 0], image[-1, 0]
+    assert desk.channel(saved(desk, "a.fits", image, car((19, 36)))).size == image.size
+
+
 class WholeCar(Car):
     """Part of an image of the whole sky, whose typical pixel is far wider than those at a pole."""
 

@@ -77,9 +77,21 @@ def test_fill_values_are_left_out_as_they_are_from_a_file(caplog):
     assert from_map(SKY * u.mK, blank=SKY[7]).size == 47
 
 
+@pytest.mark.filterwarnings("ignore::astropy.units.UnitsWarning")
+@pytest.mark.parametrize(("unit", "size"), [("muK", 1), ("mK, thermodynamic", 1e3), ("unknown", 1)])
+def test_a_column_may_have_a_unit_as_archives_spell_it(unit, size):
+    np.testing.assert_allclose(from_map(Column(SKY / size, unit=unit)).data, SKY)
+
+
+def test_a_channel_that_was_made_with_fill_values_is_warned_of(caplog):
+    cm.against_noise(channel(data=np.where(HIDDEN, -32768, SKY)), CL)
+    assert "5 data, such as -32768" in caplog.text
+
+
 def test_lists_and_integers_are_taken():
     made = channel(data=list(range(48)), noise=cm.WhiteNoise([4] * 48))
     np.testing.assert_allclose(cm.combine([made]).map.values, np.arange(48))
+    assert from_map([None, *SKY[1:]]).size == 47
 
 
 INDEFINITE = 100 * (np.eye(48) + 1.5 * np.eye(48)[::-1])
@@ -103,6 +115,10 @@ INDEFINITE = 100 * (np.eye(48) + 1.5 * np.eye(48)[::-1])
         (lambda: cm.DenseNoise(np.ones(48)), "two axes"),
         (lambda: cm.DenseNoise(np.ones((48, 50))), "square"),
         (lambda: cm.SpectralNoise(pixels=PIXELS, depth=[1], spectrum=[0], white=1), "1 depths"),
+        (lambda: cm.Offsets(templates=np.full((48, 1), hp.UNSEEN)), "UNSEEN"),
+        (lambda: from_map(multipoles=1), r"\(0, 1\)"),
+        (lambda: from_map(blank="x"), "`blank` must be real numbers"),
+        (lambda: cm.Response(pixels=PIXELS, transfer=[]), "transfer function"),
         (lambda: cm.Beam(table=np.ones((9, 4))), r"shape \(9, 4\)"),
         (lambda: cm.Response(pixels=PIXELS, matrix=np.full((3, 48), np.nan)), "not finite"),
         (lambda: cm.Response(pixels=PIXELS, beam=60), "Beam"),

@@ -4,9 +4,14 @@ import healpy as hp
 import numpy as np
 import pytest
 
-from cmbmerge.model.blanks import Scaling, fill_values, is_blank, matching
+from cmbmerge.model.blanks import AS_STORED, Scaling, is_blank, matching
+from cmbmerge.model.fill_values import undeclared
 
 USUAL = [-32768, 32767, 65535, -999, -9999, 99999, -(2**31), 1e20, -1.6375e18, 9.96921e26]
+
+
+def fill_values(values, scaling=AS_STORED, **keys):
+    return np.unique(values[undeclared(values, None, scaling, **keys)]).tolist()
 
 
 def skies(rng, size):
@@ -57,6 +62,45 @@ def test_unseen_is_blank_in_any_unit_but_an_infrared_map_is_not(rng):
     assert is_blank(np.r_[hp.UNSEEN, np.nan, rng.normal(0, 1e21, 98)]).sum() == 2
 
 
+def test_a_weight_in_inverse_kelvins_keeps_its_blanks():
+    assert is_blank(np.r_[1e30, 9.96921e36, hp.UNSEEN**2, np.full(9, 4e10)]).sum() == 3
+
+
+def test_fills_are_found_among_few_values(rng):
+    for values in (rng.normal(0, 70, 30), np.round(rng.normal(0, 2, 768))):
+        assert fill_values(np.r_[-32768, values]) == [-32768]
+    assert fill_values(np.r_[65535, rng.poisson(12, 700)], noisy=False) == [65535]
+    assert not any(fill_values(np.round(rng.normal(0, 70, n))) for n in range(1, 300))
+
+
+@pytest.mark.parametrize("share", [0.01, 0.7])
+def test_fills_are_found_after_they_were_processed_with_the_map(rng, share):
+    holes, sky = rng.random(3072) < share, rng.normal(0, 40, 3072)
+    filled = np.where(holes, -32768, sky)
+    dithered = np.where(holes, -999, sky) + rng.uniform(-1, 1, 3072)
+    for values in (
+        filled - 50 * np.sin(np.arange(3072)),
+        (filled + sky) / 2,
+        0.3 * sky - filled,
+        dithered,
+    ):
+        np.testing.assert_array_equal(undeclared(values), holes)
+    if share < 0.1:
+        touched = holes.reshape(-1, 4).any(axis=1)
+        np.testing.assert_array_equal(undeclared(filled.reshape(-1, 4).mean(axis=1)), touched)
+
+
+def test_a_declared_fill_ends_the_search_only_if_it_is_there(rng):
+    values = np.r_[-32768 / 1.03, np.zeros(20), rng.normal(0, 70, 700)]
+    assert matching(values, [-31813.59223]).sum() == 1
+    assert [undeclared(values, fills).sum() for fills in ([], [0], [-999], None)] == [0, 0, 21, 21]
+
+
+def test_the_rounding_of_a_compressed_image_is_no_fill(rng):
+    steps = rng.uniform(1.5, 2.5, (200, 1))
+    assert not fill_values((np.round(rng.normal(0, 40, (200, 300)) / steps) * steps).ravel())
+
+
 def test_skies_have_no_fills(rng):
     found = [fill_values(sky) for size in [192, 768, 12288] * 10 for sky in skies(rng, size)]
     assert not any(found)
@@ -72,3 +116,6 @@ def test_weights_and_templates_may_repeat_and_peak(rng):
     assert fill_values(hits, noisy=False) == []
     assert fill_values(np.r_[hits, 32767], noisy=False) == [32767]
     assert fill_values(np.r_[1, rng.uniform(0, 0.01, 700)], noisy=False) == []
+    assert fill_values(np.r_[np.full(9, 1000), np.full(700, 10)], noisy=False) == []
+    dust = rng.lognormal(3, 1.5, 700)
+    assert fill_values(1e-6 * np.r_[-999, dust], noisy=False) == [1e-6 * -999]

@@ -45,7 +45,7 @@ def combine(
     """
     dataset, chosen = join(name, parts, correlations), Settings(**settings)
     for channel in dataset.channels:
-        channel.noise.check(channel.name)
+        channel.check()
     if chosen.target.channel not in (None, *(channel.name for channel in dataset.channels)):
         raise InputError(f"The target's channel {chosen.target.channel!r} is not among the data.")
     dataset = estimate(

@@ -29,7 +29,7 @@ _DEFAULTS = Options()
 
 def against_noise(channel: Channel, cl: Vector, options: Options = _DEFAULTS) -> ChannelResult:
     """Whether `channel` holds more than its noise. `cl` is the sky's C_l in uK^2, from l = 0."""
-    channel.noise.check(channel.name)
+    channel.check()
     cl = band_limit(arguments.spectrum(cl), [channel], options.lmax, cancels=True)
     try:
         plan = plan_alone(channel, options)
@@ -70,7 +70,7 @@ def compare(
     (a, b), correlations = spelt_alike([a, b], correlations)
     cl = arguments.spectrum(cl)
     for channel in (a, b):
-        channel.noise.check(channel.name)
+        channel.check()
     blank = PairResult(a=a.name, b=b.name, threshold_sigma=options.threshold_sigma)
     if (shared := shared_sky(a, b, cl, options, required=required)) is None:
         message = f"{a.name} and {b.name} do not overlap on the sky, and cannot be compared."

@@ -20,8 +20,7 @@ from cmbmerge.consistency.results import NullTest, Significance
 from cmbmerge.consistency.tails import Mixture, standardized
 from cmbmerge.errors import InputError
 from cmbmerge.linalg import tiled
-from cmbmerge.model.arguments import finite, refuse_blanks, unit_of, with_blanks
-from cmbmerge.model.blanks import is_blank
+from cmbmerge.model.arguments import finite, squared, unit_of, with_blanks
 from cmbmerge.model.covariances import check_covariance
 from cmbmerge.model.noise import WhiteNoise
 from cmbmerge.model.offsets import orthonormal, project_out
@@ -42,12 +41,12 @@ def null_buster(
     This is equation NullbusterEq, with its exact tail probability and chi-square. `noise` holds
     n variances or the covariance. The columns of `offsets` (n, k) are projected out. The
     amplitude of `signal` does not matter. Data that are masked in `z` are left out. If both `z`
-    and `noise` have units, the noise is converted.
+    and `noise` have units, the noise is converted; else the two are taken to be in one unit.
     """
     unit = unit_of(z)
     masked = getattr(z, "mask", False) if isinstance(z, np.ndarray) else False
     z = with_blanks(z, "z", None, (1,))
-    noise = with_blanks(noise, "noise", unit and f"({unit}) * ({unit})", (1, 2))
+    noise = with_blanks(noise, "noise", unit and squared(unit), (1, 2))
     signal = with_blanks(signal, "signal", None, (2,))
     n = z.size
     columns = np.zeros((n, 0)) if offsets is None else with_blanks(offsets, "offsets", None, (1, 2))
@@ -63,9 +62,8 @@ def null_buster(
         noise = noise[rows] if noise.ndim == 1 else noise[np.ix_(rows, rows)]
     if not z.size:
         raise InputError("null_buster needs some data that are not masked.")
-    refuse_blanks(is_blank(z), "z")
-    for name, values in (("signal", signal), ("offsets", columns)):
-        finite(values, name, None, (2,))
+    for name, values in (("z", z), ("signal", signal), ("offsets", columns)):
+        finite(values, name, None, (1, 2))
     if np.abs(signal - signal.T).max() > 1e-5 * np.abs(signal).max():
         raise InputError("null_buster needs a symmetric signal. Give a whole covariance.")
     if noise.ndim == 1:

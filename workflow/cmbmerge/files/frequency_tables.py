@@ -11,7 +11,7 @@ from cmbmerge.files import measures
 from cmbmerge.files.columns import Column, Table, name_key
 from cmbmerge.files.fits_files import Hdu
 from cmbmerge.files.tables import read_table
-from cmbmerge.files.units import stated_unit
+from cmbmerge.model.unit_spellings import stated_unit
 from cmbmerge.model.units import cmb_per_rj
 
 log = logging.getLogger(__name__)

@@ -56,6 +56,8 @@ def table_map(
     With `needs_hits`, a row whose count of hits is zero is unobserved.
     """
     where = position_columns(table, columns)
+    if "pixel" in where or not where:
+        healpix_cards.check_extent(table, where.get("pixel"))
     main = _value_column(table, columns.get("value") if column is None else column, where)
     frame = overrides.settle_frame(table.path, table_frame(table, where), table.cards)
     sky_cards.check_equinox(table.path, frame, table.cards)
@@ -183,7 +185,6 @@ def _nside(table: Table, given: int | None, default: int | None) -> int:
 
 def _numbered(table: Table, position: int | None, frame: Frame, overrides: Overrides) -> _Layout:
     """Rows that are HEALPix pixels, by a column of numbers or by their order."""
-    healpix_cards.check_extent(table, position)
     if position is None:
         _check_whole_sky(table, overrides.nside)
     nside = _nside(table, overrides.nside, full_sky_nside(table.size) if position is None else None)

@@ -13,7 +13,7 @@ from cmbmerge.files.fits_files import FitsFile, Hdu
 from cmbmerge.files.kinds import file_kind
 from cmbmerge.files.numpy_files import npz_shapes, read_npy, read_npz, real
 from cmbmerge.files.text_tables import read_text_table
-from cmbmerge.files.units import stated_unit
+from cmbmerge.model.unit_spellings import stated_unit
 
 
 def read_table(

@@ -18,7 +18,7 @@ from cmbmerge.files.described_tables import Heading, described_columns
 from cmbmerge.files.measures import is_measure, is_pure_number
 from cmbmerge.files.numerals import decimal_marks, is_blank, is_number, to_number
 from cmbmerge.files.text import read_text
-from cmbmerge.files.units import stated_unit
+from cmbmerge.model.unit_spellings import stated_unit
 
 log = logging.getLogger(__name__)
 

@@ -11,14 +11,15 @@ from cmbmerge.errors import InputError
 from cmbmerge.ingest.noise_levels import StatedNoise
 from cmbmerge.ingest.rows import Rows
 from cmbmerge.ingest.sources import blaming, is_finer
-from cmbmerge.model.blanks import fill_values, undeclared
-from cmbmerge.model.frames import to_vectors
+from cmbmerge.model import fill_values
+from cmbmerge.model.frames import rotate, to_vectors
 from cmbmerge.model.pixels import Pixels
 from cmbmerge.model.response import Response
 
 log = logging.getLogger(__name__)
 
 _LEAK = 0.01  # of a datum's absolute weight, that may lie on cut sky
+_LONGEST_ROWS = 2**18  # pixels in the two polar rows of the finest CAR image
 _ROUNDING = 1e-12  # so that a ring of pixels exactly on a cut's edge is kept whole
 
 
@@ -40,15 +41,20 @@ def select(rows: Rows, noise: StatedNoise) -> Mask:
     return keep
 
 
-def _filled(rows: Rows, keep: Mask) -> Mask | np.bool_:
-    """The data in `keep` that hold a fill value, if `blank` is not given."""
-    values = rows.data.values
-    fills = fill_values(values, rows.data.scaling) if rows.settings.blank is None else []
-    filled = np.isin(values, fills) & keep if fills else np.False_
+def _filled(rows: Rows, keep: Mask) -> Mask:
+    """The data in `keep` that hold a fill value which `blank` does not declare."""
+    values, pixels = rows.data.values, rows.response.pixels
+    filled = fill_values.undeclared(values, rows.settings.blank, rows.data.scaling)
+    if rows.response.is_map and 0 < np.count_nonzero(filled) <= _LONGEST_ROWS:
+        # A CAR row on a pole is one place, and so may hold one value.
+        heights = rotate(pixels.take(filled).vectors(), "galactic", pixels.frame)[:, 2]
+        if np.abs(heights).min() > 1 - _ROUNDING and np.abs(values[filled]).min() > 0:
+            inside = np.nanmin(values[~filled]) <= values
+            filled &= ~(inside & (values <= np.nanmax(values[~filled])))
+    filled &= keep
     if filled.any():
-        rows.assumptions.append(
-            f"in {rows.data.path}, {undeclared(values[keep], fills, 'blank: ')}"
-        )
+        found = fill_values.warning(values[filled], np.count_nonzero(keep), "blank: ")
+        rows.assumptions.append(f"in {rows.data.path}, {found}")
     return filled
 
 

@@ -15,6 +15,7 @@ from cmbmerge.model.spectra import lcdm_spectrum
 from cmbmerge.model.typical_sky import slip_of_unit, typical_foregrounds
 
 _SAMPLE = 100_000
+_PIT = 50  # times the rms; a cluster or an oversubtracted source is less deep
 _LMAX = 3000  # the sky above adds little to an rms
 
 
@@ -24,6 +25,8 @@ def doubts(channel: Channel, rows: Rows) -> Iterator[str]:
     data = channel.data[::stride]
     if data.size >= 20:
         yield from _rms_doubts(channel, rows, stride)
+    if rows.settings.blank is None:
+        yield from _blank_doubts(data, channel.response.is_map)
     if rows.bandpass_file is not None:
         yield from nominal_doubts(rows.bandpass_file, channel.frequency_ghz, rows.unit)
     stated, given = rows.data.fwhm_arcmin, rows.response.beam.width_arcmin
@@ -32,6 +35,22 @@ def doubts(channel: Channel, rows: Rows) -> Iterator[str]:
         yield (
             f"the beam's FWHM is {given:.4g} arcmin, but the file's header has {stated:.4g}."
             + " Is `fwhm_arcmin` a standard deviation?" * is_sigma
+        )
+
+
+def _blank_doubts(data: Vector, is_map: bool) -> Iterator[str]:
+    """Of marks for missing data that cannot be told apart one by one."""
+    if np.count_nonzero(data == 0) > max(0.05 * data.size, 5):
+        yield (
+            f"{np.mean(data == 0):.0%} of the data are exactly 0. If those are unobserved, write "
+            "`blank: 0`, and if they are measurements `blank: []`."
+        )
+    middle, high = np.percentile(data, [50, 84])
+    if is_map and high > middle and (pits := np.sum(data < middle - _PIT * (high - middle))):
+        yield (
+            f"{pits / data.size:.2%} of the data lie over {_PIT} times the rms below the rest, "
+            "which the sky does not do. If a mark for missing data was averaged into them, cut "
+            "them with a `mask`."
         )
 
 

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,8 +19,8 @@ from cmbmerge.files.map_data import MapData
 from cmbmerge.files.maps import read_map
 from cmbmerge.files.matrices import read_array, read_covariance
 from cmbmerge.files.sources import checksum
+from cmbmerge.model import fill_values
 from cmbmerge.model.beams import Beam
-from cmbmerge.model.blanks import fill_values, undeclared
 from cmbmerge.model.pixels import Pixels
 
 log = logging.getLogger(__name__)
@@ -72,12 +73,16 @@ def load_map(
 
 
 def without_fills(data: MapData, source: MapSource | ColumnSource) -> MapData:
-    """A mask, template or weight, less its `blank` values, or else any that are plainly fills."""
-    if source.blank is not None or isinstance(source, MaskSettings):
-        return data.without(source.blank or ())
-    if fills := fill_values(data.values, data.scaling, noisy=False):
-        log.warning(f"{data.path}, column {data.name}: {undeclared(data.values, fills, 'blank: ')}")
-    return data.without(fills)
+    """A mask, template or weight, less its `blank` values and any others that are plainly fills."""
+    known = data.without(source.blank or ())
+    if isinstance(source, MaskSettings):
+        return known
+    filled = fill_values.undeclared(data.values, source.blank, data.scaling, noisy=False)
+    if not filled.any():
+        return known
+    found = fill_values.warning(data.values[filled], filled.size, "blank: ")
+    log.warning(f"{data.path}, column {data.name}: {found}")
+    return replace(known, values=np.where(filled, np.nan, known.values))
 
 
 def load_matrix(source: MatrixSource, *, symmetric: bool) -> Matrix:

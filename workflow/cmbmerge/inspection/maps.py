@@ -1,6 +1,7 @@
 """Maps, in tables and in flat images, and the keys of a channel that a header can fill in."""
 
 from collections.abc import Callable, Generator, Mapping
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,10 +14,12 @@ from cmbmerge.files.fits_files import FitsFile
 from cmbmerge.files.flat_grids import axes_frame
 from cmbmerge.files.map_data import MapData
 from cmbmerge.files.maps import read_map
-from cmbmerge.files.units import parse_unit, stated_unit
+from cmbmerge.files.units import parse_unit
 from cmbmerge.inspection.entries import FILL, Lines, channel, scalar, source
+from cmbmerge.model import fill_values
 from cmbmerge.model.frames import ARCMIN, FRAMES
 from cmbmerge.model.pixels import FlatPixels, HealpixPixels, Pixels
+from cmbmerge.model.unit_spellings import stated_unit
 
 FRAME_KEY = f"frame: {FILL}  # {', '.join(FRAMES)}"
 _NOISE_COLUMNS = {
@@ -51,16 +54,20 @@ def table_map(table: Table, where: Mapping[str, int], header: Header | None) -> 
         keys.append(f"nside: {FILL}")
     else:
         shown = min(set(range(table.width)) - set(where.values()), default=0)
-        data = read_map(
+        read = partial(
+            read_map,
             table.path,
             column=shown if value is None else value,
             default_frame="galactic",
             default_ordering="ring",
         )
-        yield from _contents(data)
+        data = read(needs_hits=False)
         if _is_mask(data.values):
+            yield from _contents(data)
             yield from _mask(table.path, column=data.name if table.width > 1 else None)
             return
+        data = data if table.find(table_maps.HITS) is None else read()
+        keys += yield from _contents(data)
         names = yield from _usable_columns(data)
         if not numbered and (nside := _nside_of(table, where)):
             keys.append(f"nside: {nside}  # every row lies on a pixel centre of this grid")
@@ -84,12 +91,12 @@ def _nside_of(table: Table, where: Mapping[str, int]) -> int | None:
 def flat_map(file: FitsFile, number: int) -> Lines:
     cards, planes = file.cards(number), int(np.prod(file.shapes[number][:-2]))
     data = read_map(file.path, hdu=number, column=0)
-    yield from _contents(data)
+    blank = yield from _contents(data)
     if planes == 1 and _is_mask(data.values):
         yield from _mask(file.path, hdu=number)
         return
     names = yield from _usable_columns(data)
-    keys = [f"hdu: {number}"]
+    keys = [f"hdu: {number}", *blank]
     if planes > 1:
         keys.append(f"column: {FILL}  # the plane, from 0 to {planes - 1}; of I, Q and U it is 0")
     keys += [unit_key(data.unit), f"frame: {axes_frame(cards)}"]
@@ -115,11 +122,19 @@ def statistics(values: Vector) -> str:
     )
 
 
-def _contents(data: MapData) -> Lines:
+def _contents(data: MapData) -> Generator[str, None, list[str]]:
+    """Describe a map, and return the key for any fill values that it holds."""
     yield f"# A map in column {data.name}: {where_it_lies(data.pixels)}."
-    yield statistics(data.values)
-    if (zeros := np.mean(data.values == 0)) > 0.01 and not _is_mask(data.values):
-        yield f"# {zeros:.0%} are exactly 0. If those are unobserved, cut them with a mask."
+    searched = None if not _is_mask(data.values) else ()
+    filled = fill_values.undeclared(data.values, searched, data.scaling)
+    yield statistics(data.values[~filled])
+    if filled.any():
+        yield f"# {fill_values.warning(data.values[filled], filled.size, 'blank: ')}"
+        fills = np.unique(data.values[filled]) + 0.0
+        return [f"blank: {fills[0]:.10g}"] if fills.size == 1 else []
+    if (zeros := np.mean(data.values == 0)) > 0.01 and searched is None:
+        yield f"# {zeros:.0%} are exactly 0. If those are unobserved, write `blank: 0`."
+    return []
 
 
 def _usable_columns(data: MapData) -> Generator[str, None, tuple[str, ...]]:

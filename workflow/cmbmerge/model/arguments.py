@@ -10,6 +10,7 @@ from scipy import sparse
 from cmbmerge.arrays import AnyMatrix, Mask, Matrix, Vector
 from cmbmerge.errors import InputError
 from cmbmerge.model.blanks import is_blank
+from cmbmerge.model.unit_spellings import stated_unit
 
 _SHAPES = {0: "one number", 1: "one axis", 2: "two axes"}
 
@@ -19,20 +20,33 @@ def unit_of(value: Any) -> str | None:
     unit = getattr(value, "unit", None)
     if unit is None and isinstance(value, np.ma.MaskedArray):
         unit = getattr(value.data, "unit", None)
-    return None if unit is None else str(unit)
+    text = "" if unit is None else str(unit)
+    return None if text.lower() in ("", "unknown", "n/a", "none") else text
+
+
+def squared(unit: str) -> str:
+    known = stated_unit(unit)
+    return (
+        f"{known.base}{2 * known.power}"
+        if known and "/" not in known.base
+        else f"({unit})*({unit})"
+    )
 
 
 def _converted(array: Matrix, stated: str, wanted: str, name: str) -> Matrix:
     from astropy import units  # slow to import, and needed only for a quantity
 
+    spelling = stated
+    if (known := stated_unit(stated)) and "/" not in known.base:
+        spelling = f"{known.base}{known.power}"  # such as "muK, thermodynamic" from a FITS header
     try:
         # PySM has units of its own for the two kinds of temperature.
         kind = "K_RJ" if "K_RJ" in wanted else "K_CMB"
-        own, goal = (units.Unit(unit.replace(kind, "K")) for unit in (stated, wanted))
+        own, goal = (units.Unit(unit.replace(kind, "K")) for unit in (spelling, wanted))
         return np.asarray(own.to(goal, np.where(is_blank(array), np.nan, array), units.spectral()))
     except (ValueError, TypeError):
         raise InputError(
-            f"{name} is in {stated or 'no unit'}, which is not a multiple of "
+            f"{name} is in {stated}, which is not a multiple of "
             f"{wanted or 'a pure number'}. Convert it. A plain K is thermodynamic."
         ) from None
 
@@ -47,8 +61,9 @@ def with_blanks(value: Any, name: str, unit: str | None, axes: tuple[int, ...]) 
     stated, mask = unit_of(value), getattr(value, "mask", None)
     try:
         array = np.asarray(getattr(value, "unmasked", value))
-    except ValueError:
-        raise InputError(f"{name} has rows of unequal lengths. Give an array.") from None
+        array = array.astype(float) if array.dtype == object and array.ndim else array
+    except (ValueError, TypeError):
+        raise InputError(f"{name} must be numbers, in rows of one length.") from None
     if array.dtype.kind not in "biuf":
         found = "complex numbers" if array.dtype.kind == "c" else type(value).__name__
         raise InputError(f"{name} must be real numbers, not {found}.")
@@ -64,12 +79,12 @@ def with_blanks(value: Any, name: str, unit: str | None, axes: tuple[int, ...]) 
 def finite(value: Any, name: str, unit: str | None = "", axes: tuple[int, ...] = (1,)) -> Matrix:
     """As `with_blanks`, for numbers that must all be there."""
     array = with_blanks(value, name, unit, axes)
-    if array.size and not (np.isfinite(array.min()) and np.isfinite(array.max())):
-        refuse_blanks(~np.isfinite(array), name)
+    if array.size and is_blank(np.array([array.min(), 1, array.max()])).any():
+        _refuse_blanks(is_blank(array), name)
     return array
 
 
-def refuse_blanks(blank: Mask, name: str) -> None:
+def _refuse_blanks(blank: Mask, name: str) -> None:
     if blank.any():
         first = ", ".join(map(str, np.unravel_index(np.argmax(blank), blank.shape)))
         raise InputError(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,9 +13,8 @@ from scipy import sparse
 from cmbmerge.arrays import AnyMatrix, Index, Mask, Matrix, Vector
 from cmbmerge.errors import InputError, TooLargeError
 from cmbmerge.linalg import tiled
-from cmbmerge.model import arguments
-from cmbmerge.model.arguments import number, refuse_blanks, replace_field, with_blanks
-from cmbmerge.model.blanks import is_blank
+from cmbmerge.model import arguments, fill_values
+from cmbmerge.model.arguments import finite, number, replace_field
 from cmbmerge.model.frames import ARCMIN
 from cmbmerge.model.noise import Noise, WhiteNoise
 from cmbmerge.model.offsets import Offsets
@@ -22,8 +22,9 @@ from cmbmerge.model.pixels import Pixels, common_rows
 from cmbmerge.model.response import Response
 from cmbmerge.model.units import Bandpass
 
+log = logging.getLogger(__name__)
+
 _LARGEST_ROOT = 15_000
-_PLAIN = 1e20  # data within this many uK hold no blank, which spares a closer look
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -48,7 +49,7 @@ class Channel:
     provenance: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        replace_field(self, "data", with_blanks, "uK", (1,))
+        replace_field(self, "data", finite, "uK")
         replace_field(self, "frequency_ghz", number, "GHz")
         if not isinstance(self.noise, Noise):
             raise InputError(
@@ -63,8 +64,6 @@ class Channel:
                     f"{self.name}: the data have shape {self.data.shape}, and the {part} {size} "
                     "rows. Give one row per datum."
                 )
-        if self.size and not max(-self.data.min(), self.data.max()) < _PLAIN:
-            refuse_blanks(is_blank(self.data), f"{self.name}: Channel.data")
         if self.frequency_ghz is not None and not 0 < self.frequency_ghz < np.inf:
             raise InputError(f"{self.name}: `frequency_ghz` must be positive.")
 
@@ -75,6 +74,16 @@ class Channel:
     @property
     def pixels(self) -> Pixels:
         return self.response.pixels
+
+    def check(self) -> None:
+        """Make the checks that take too long to make whenever a channel is changed."""
+        self.noise.check(self.name)
+        if not self.provenance and (filled := fill_values.undeclared(self.data)).any():
+            fills = self.data[filled]
+            log.warning(
+                f"{self.name}: {fills.size:,} data, such as {fills[0]:.10g}, look like marks for "
+                "missing data. If they are, leave them out with `take`."
+            )
 
     def offset_columns(self) -> Matrix:
         return self.offsets.columns(self.response)

@@ -8,9 +8,10 @@ import numpy as np
 
 from cmbmerge.arrays import Vector
 from cmbmerge.errors import InputError
+from cmbmerge.model import fill_values
 from cmbmerge.model.arguments import with_blanks
 from cmbmerge.model.beams import Beam
-from cmbmerge.model.blanks import fill_values, is_blank, matching, undeclared
+from cmbmerge.model.blanks import is_blank, matching
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.dataset import SkyMap
 from cmbmerge.model.frames import Frame
@@ -50,10 +51,15 @@ def healpix_channel(
     sigma = np.broadcast_to(sigma, values.shape)
     seen = np.flatnonzero(~(is_blank(values) | is_blank(sigma)))
     given = with_blanks(ring_map_uk, name, None, (1,))[seen]  # fill values are in its own unit
-    fills = fill_values(given) if blank is None else np.atleast_1d(blank).tolist()
-    if blank is None and fills:
-        log.warning(f"{name}: {undeclared(given, fills, 'blank=')}")
-    seen = seen[~matching(given, fills)]
+    fills = (
+        None
+        if blank is None
+        else np.atleast_1d(with_blanks(blank, "`blank`", None, (0, 1))).tolist()
+    )
+    filled = fill_values.undeclared(given, fills)
+    if filled.any():
+        log.warning(f"{name}: {fill_values.warning(given[filled], given.size, 'blank=')}")
+    seen = seen[~(filled | matching(given, fills or ()))]
     if seen.size == 0 or sigma[seen].min() <= 0:
         raise InputError(f"{name}: give some observed pixels, each with a positive sigma.")
     pixels = HealpixPixels(nside=nside, frame=frame, index=seen)
@@ -64,6 +70,7 @@ def healpix_channel(
         noise=WhiteNoise(sigma[seen] ** 2),
         offsets=Offsets(multipoles=multipoles),
         frequency_ghz=frequency_ghz,
+        provenance={} if fills is None else {"blank": fills},
     )
 
 

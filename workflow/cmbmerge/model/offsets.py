@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,8 +23,10 @@ class Offsets:
     templates: AnyMatrix | None = None
 
     def __post_init__(self) -> None:
-        if not set(self.multipoles) <= {0, 1}:
-            raise InputError(f"Offsets can be the multipoles 0 and 1, not {self.multipoles}.")
+        if not isinstance(self.multipoles, Collection) or not set(self.multipoles) <= {0, 1}:
+            raise InputError(
+                f"Offsets can be the multipoles (0,), (1,) or (0, 1), not {self.multipoles}."
+            )
         replace_field(self, "templates", arguments.matrix, None)
 
     def columns(self, response: Response) -> Matrix:

@@ -38,6 +38,8 @@ class Response:
     def __post_init__(self) -> None:
         replace_field(self, "transfer", arguments.finite)
         replace_field(self, "matrix", arguments.matrix)
+        if self.transfer is not None and not self.transfer.size:
+            raise InputError("A transfer function needs t_l from l = 0. Give None for no filter.")
         if not isinstance(self.beam, Beam):
             raise InputError("Give a response's beam as Beam(fwhm_arcmin=...) or Beam(table=...).")
         if self.matrix is not None and self.matrix.shape[1] != self.pixels.size:
