@@ -53,7 +53,7 @@ def _filled(rows: Rows, keep: Mask) -> Mask:
             filled &= ~(inside & (values <= np.nanmax(values[~filled])))
     filled &= keep
     if filled.any():
-        found = fill_values.warning(values[filled], np.count_nonzero(keep), "blank: ")
+        found = fill_values.warning(values[filled], int(keep.sum()), "blank: ")
         rows.assumptions.append(f"in {rows.data.path}, {found}")
     return filled
 
