@@ -1,12 +1,20 @@
 """The simulated campaign of config/config.yaml, as `make run` gives it."""
 
+import json
+import re
 import zipfile
 
 import healpy as hp
 import numpy as np
 
+import interface
 from cmbmerge.files.yaml_files import read_yaml
 from workflow_runs import ROOT
+
+
+def unranked(names):
+    """A pair's figure is numbered by how badly the pair does."""
+    return {re.sub(r"pair_\d+", "pair", name) for name in names}
 
 
 def test_the_default_run_finds_the_planted_gain_and_the_true_sky(project):
@@ -40,6 +48,11 @@ def test_the_default_run_finds_the_planted_gain_and_the_true_sky(project):
     for line in ("Likely at fault: ground.90b.", "results/report.html", "results/maps/cmb.fits"):
         assert line in run.text[-3000:]
     assert "ground.90b" in (project.results / "report.html").read_text(encoding="utf-8")
+
+    for release in (json.loads(path.read_text()) for path in ROOT.glob("tests/stored/release_*")):
+        assert not unranked(release["outputs"]) - unranked(interface.outputs(project.results))
+        keys = interface.json_keys(tests | {"channels": list(tests["channels"].values())})
+        assert not set(release["consistency.json"]) - keys
 
     assert project.run(*snakefile, "--report", "report.zip", plain=True).jobs == set()
     names = zipfile.ZipFile(project.folder / "report.zip").namelist()
