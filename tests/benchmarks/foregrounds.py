@@ -24,9 +24,9 @@ from cmbmerge.model.channel import Channel
 from cmbmerge.model.dataset import join
 from cmbmerge.model.noise import WhiteNoise
 from cmbmerge.model.offsets import Offsets
-from cmbmerge.model.pixels import HealpixPixels
 from cmbmerge.model.response import Response
 from cmbmerge.model.spectra import lcdm_spectrum
+from cmbmerge.sphere.pixels import HealpixPixels
 
 OURS = ("iterated", "one_pass")
 

@@ -17,8 +17,8 @@ from cmbmerge.config import load_config
 from cmbmerge.consistency import compare
 from cmbmerge.fitting import fit_foregrounds
 from cmbmerge.ingest.channels import ingest
-from cmbmerge.model import harmonics
 from cmbmerge.model.spectra import lcdm_spectrum
+from cmbmerge.sphere import harmonics
 
 BANDS = ("K", "Ka", "Q", "V", "W")
 ILC_WEIGHTS = (0.1555, -0.7572, -0.2689, 2.2845, -0.4138)  # WMAP's own, nine years

@@ -18,7 +18,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "support"))
 from cmbmerge.consistency import Options
 from cmbmerge.consistency.choice import plan_pair
 from cmbmerge.consistency.dense import DenseModel
-from cmbmerge.consistency.simulated import SimulatedModel
+from cmbmerge.consistency.monte_carlo import MonteCarloModel
 from pair_cases import CL, FAULTS, LMAX, SHARP, WIDE, faulty
 from skies import disc, draw_sky, make_channel, observe
 
@@ -36,7 +36,7 @@ def build(a, b, options):
     plan = plan_pair(a, b, CL, (), options)
     if plan.engine == "dense":
         return plan.pair, DenseModel(plan.contrast(CL))
-    return plan.pair, SimulatedModel(plan.pair, CL, options.simulations, options.seed)
+    return plan.pair, MonteCarloModel(plan.pair, CL, options.simulations, options.seed)
 
 
 def main(count):

@@ -18,11 +18,11 @@ from workloads import blank_channel
 
 from cmbmerge.consistency import Options, compare
 from cmbmerge.consistency.choice import plan_pair
-from cmbmerge.model import harmonics, transforms
 from cmbmerge.model.noise import WhiteNoise
 from cmbmerge.model.offsets import Offsets
-from cmbmerge.model.pixels import HealpixPixels
 from cmbmerge.model.spectra import lcdm_spectrum
+from cmbmerge.sphere import harmonics, transforms
+from cmbmerge.sphere.pixels import HealpixPixels
 
 SIZES = {"nu": 2048, "scan": 1024, "pair": 1024, "transfer": 512}
 TARGETS = {"nu": " (target: 8 T and 4 GB)", "scan": " (target: 60 T)"}

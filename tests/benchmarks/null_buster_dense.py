@@ -13,9 +13,9 @@ import numpy as np
 from scipy import linalg
 
 from cmbmerge.consistency.pencil import Pencil
-from cmbmerge.model import harmonics
-from cmbmerge.model.pixels import HealpixPixels
 from cmbmerge.model.spectra import lcdm_spectrum
+from cmbmerge.sphere import harmonics
+from cmbmerge.sphere.pixels import HealpixPixels
 
 GAINS = np.geomspace(0.5, 2, 50)
 

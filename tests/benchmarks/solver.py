@@ -17,8 +17,8 @@ from cmbmerge.combination.correction import Correction
 from cmbmerge.combination.estimation import unbiased_map
 from cmbmerge.combination.local_errors import local_variance
 from cmbmerge.combination.problem import Problem
-from cmbmerge.model.pixels import HealpixPixels
 from cmbmerge.model.spectra import lcdm_spectrum
+from cmbmerge.sphere.pixels import HealpixPixels
 
 
 def band_limited(nside, **settings):

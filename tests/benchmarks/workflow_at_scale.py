@@ -18,9 +18,9 @@ import numpy as np
 import psutil
 from workloads import blank_channel
 
-from cmbmerge.model import harmonics
-from cmbmerge.model.pixels import HealpixPixels
 from cmbmerge.model.spectra import lcdm_spectrum
+from cmbmerge.sphere import harmonics
+from cmbmerge.sphere.pixels import HealpixPixels
 
 
 def write_inputs(folder, nside):

@@ -9,10 +9,10 @@ from cmbmerge.model.channel import Channel
 from cmbmerge.model.dataset import DataSet
 from cmbmerge.model.foregrounds import Emission, Foreground
 from cmbmerge.model.noise import WhiteNoise
-from cmbmerge.model.pixels import HealpixPixels
 from cmbmerge.model.response import Response
 from cmbmerge.model.spectra import lcdm_spectrum
 from cmbmerge.solvers.covariance import Covariance
+from cmbmerge.sphere.pixels import HealpixPixels
 
 # GHz, FWHM in pixels, and the noise of a pixel at nside 64 in uK
 BANDS = [(30, 4, 6), (44, 3.5, 7), (70, 3, 8), (100, 2.5, 3), (143, 2, 2), (217, 2, 3)]

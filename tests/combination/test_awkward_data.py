@@ -9,14 +9,14 @@ from scipy import linalg
 from campaigns import BOTH, FOREGROUNDS, LMAX, SKY, channel, high_passed, observed, with_knee
 from cmbmerge.combination import Settings, Target, combine
 from cmbmerge.combination.estimation import unbiased_map
-from cmbmerge.combination.gauge import multipole_basis
+from cmbmerge.combination.null_modes import multipole_basis
 from cmbmerge.combination.problem import Problem
 from cmbmerge.errors import InputError
-from cmbmerge.model import harmonics
+from cmbmerge.linalg.projection import project_out
 from cmbmerge.model.dataset import join
-from cmbmerge.model.offsets import project_out
 from cmbmerge.model.response import signal_covariance
 from cmbmerge.solvers.covariance import Covariance
+from cmbmerge.sphere import harmonics
 from literal import assert_close
 from skies import flat_pixels
 

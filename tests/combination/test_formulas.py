@@ -14,9 +14,9 @@ from cmbmerge.model.dataset import join
 from cmbmerge.model.foregrounds import Emission, Foreground, Profile
 from cmbmerge.model.noise import DenseNoise, WhiteNoise
 from cmbmerge.model.offsets import Offsets, group_templates
-from cmbmerge.model.pixels import HealpixPixels
 from cmbmerge.model.response import Response
 from cmbmerge.model.spectra import lcdm_spectrum
+from cmbmerge.sphere.pixels import HealpixPixels
 from literal import assert_close, minimum_variance, random_covariance
 from skies import blank_channel, disc
 

@@ -12,7 +12,7 @@ from cmbmerge.combination.estimation import unbiased_map
 from cmbmerge.combination.problem import Problem
 from cmbmerge.model.foregrounds import Profile
 from cmbmerge.model.noise import WhiteNoise
-from cmbmerge.solvers import preconditioner
+from cmbmerge.solvers.preconditioners import choice
 from skies import draw_sky, observe
 
 CUT = (0, 80, 70)
@@ -95,7 +95,7 @@ def test_one_pass_keeps_a_gain_of_one(rng):
 def test_a_loose_solve_is_far_better_with_the_weights(monkeypatch):
     bright = replace(FOREGROUNDS[0], amplitude=1000, coherence=np.inf)
     dataset = observed(bands().channels, foregrounds=(bright,))
-    monkeypatch.setattr(preconditioner, "neighbour_bytes", lambda sizes: 0)  # as for large maps
+    monkeypatch.setattr(choice, "vecchia_bytes", lambda sizes: 0)  # as for large maps
     weighted = distance(dataset, tolerance=0.03)
     monkeypatch.setattr(Correction, "weights", None)
     assert weighted < distance(dataset, tolerance=0.03) / 5

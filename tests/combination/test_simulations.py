@@ -6,12 +6,12 @@ import pytest
 
 from cmbmerge.combination import Settings, Target, combine
 from cmbmerge.combination.estimation import unbiased_map
-from cmbmerge.combination.gauge import multipole_basis
+from cmbmerge.combination.null_modes import multipole_basis
 from cmbmerge.combination.problem import Problem
-from cmbmerge.model import harmonics
+from cmbmerge.linalg.projection import project_out
 from cmbmerge.model.dataset import join
-from cmbmerge.model.offsets import project_out
-from cmbmerge.model.pixels import HealpixPixels
+from cmbmerge.sphere import harmonics
+from cmbmerge.sphere.pixels import HealpixPixels
 from skies import blank_channel, disc, draw_sky, observe
 
 SKIES = 200

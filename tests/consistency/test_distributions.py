@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cmbmerge.consistency import simulated
+from cmbmerge.consistency import monte_carlo
 from cmbmerge.consistency.calibration import calibrate, inverted
 from cmbmerge.consistency.results import Calibration
 from cmbmerge.model.channel import Correlation
@@ -82,8 +82,8 @@ def test_an_interval_may_be_unbounded():
 
 
 def test_the_rough_weighting_of_the_largest_maps_keeps_the_null(rng, monkeypatch):
-    monkeypatch.setattr(simulated, "_SMALL", 0)
-    monkeypatch.setattr(simulated, "_SOLVED", 0)
+    monkeypatch.setattr(monte_carlo, "_SMALL", 0)
+    monkeypatch.setattr(monte_carlo, "_SOLVED", 0)
     draws = realizations(*unequal_pair(rng), 100, solver="matrix_free", simulations=100)
     differences = [each for each, _ in draws]
     assert not differences[0].details["chi2_is_exact"]

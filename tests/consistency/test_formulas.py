@@ -12,7 +12,7 @@ from cmbmerge.model.channel import Correlation
 from cmbmerge.model.foregrounds import Emission, Foreground, Profile
 from cmbmerge.model.noise import WhiteNoise
 from cmbmerge.model.offsets import Offsets
-from cmbmerge.model.pixels import common_rows
+from cmbmerge.sphere.pixels import common_rows
 from literal import kriging, low_multipoles
 from pair_cases import (
     CL,

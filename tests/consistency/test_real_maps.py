@@ -13,8 +13,8 @@ from cmbmerge.model.beams import Beam
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.noise import WhiteNoise
 from cmbmerge.model.offsets import Offsets
-from cmbmerge.model.pixels import HealpixPixels
 from cmbmerge.model.response import Response
+from cmbmerge.sphere.pixels import HealpixPixels
 
 QUICK = Options(lmax=64, scale_edges=())
 

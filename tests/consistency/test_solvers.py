@@ -7,14 +7,14 @@ import pytest
 
 from cmbmerge.consistency import Options, against_noise, compare
 from cmbmerge.consistency.choice import plan_pair
-from cmbmerge.consistency.multipoles import Multipoles
 from cmbmerge.errors import InputError, TooLargeError
-from cmbmerge.model import transforms
 from cmbmerge.model.channel import Correlation
 from cmbmerge.model.noise import SpectralNoise
 from cmbmerge.model.offsets import Offsets
-from cmbmerge.model.pixels import HealpixPixels, Points
+from cmbmerge.solvers.multipole_templates import Multipoles
 from cmbmerge.solvers.planning import memory_limit
+from cmbmerge.sphere import transforms
+from cmbmerge.sphere.pixels import HealpixPixels, Points
 from pair_cases import CL, LMAX, equal_pair, numbers, unequal_pair, uneven
 from skies import disc, draw_sky, make_channel
 

@@ -16,9 +16,9 @@ from cmbmerge.model import instruments
 from cmbmerge.model.beams import Beam
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.dataset import join
-from cmbmerge.model.frames import to_vectors
 from cmbmerge.model.noise import WhiteNoise
 from cmbmerge.model.spectra import lcdm_spectrum
+from cmbmerge.sphere.frames import to_vectors
 from skies import disc, draw_sky, make_channel
 
 ODD = r"é$\x$"

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 
 from cmbmerge.figures import sky, style
 from cmbmerge.figures.views import Patch, WholeSky, view_of
-from cmbmerge.model.frames import to_vectors
-from cmbmerge.model.pixels import FlatPixels, HealpixPixels, Points
+from cmbmerge.sphere.frames import to_vectors
+from cmbmerge.sphere.pixels import FlatPixels, HealpixPixels, Points
 from skies import disc
 
 

@@ -12,9 +12,9 @@ from cmbmerge.files.maps import read_map
 from cmbmerge.files.units import map_unit
 from cmbmerge.model.beams import Beam
 from cmbmerge.model.dataset import SkyMap
-from cmbmerge.model.frames import to_vectors
-from cmbmerge.model.pixels import HealpixPixels, Points
 from cmbmerge.model.response import Response
+from cmbmerge.sphere.frames import to_vectors
+from cmbmerge.sphere.pixels import HealpixPixels, Points
 from skies import flat_pixels
 
 

@@ -15,8 +15,8 @@ from cmbmerge.ingest.foregrounds import load_foregrounds, save_foregrounds
 from cmbmerge.model.dataset import join
 from cmbmerge.model.foregrounds import Emission, Foreground, Profile
 from cmbmerge.model.noise import WhiteNoise
-from cmbmerge.model.pixels import FlatPixels
 from cmbmerge.model.spectra import lcdm_spectrum
+from cmbmerge.sphere.pixels import FlatPixels
 from fitting_skies import BANDS, Sky, cmb_units, power_law_field
 from skies import disc, draw_sky, observe
 

@@ -11,7 +11,7 @@ from cmbmerge.errors import InputError
 from cmbmerge.fitting import assess, maps, with_leftover
 from cmbmerge.model.dataset import join
 from cmbmerge.model.foregrounds import Emission, Foreground, Profile
-from cmbmerge.model.pixels import HealpixPixels
+from cmbmerge.sphere.pixels import HealpixPixels
 from fitting_skies import Sky
 from skies import disc, observe
 

@@ -13,8 +13,8 @@ from cmbmerge.consistency import Options, compare
 from cmbmerge.errors import InputError
 from cmbmerge.fitting import fit_noise
 from cmbmerge.model.noise import DenseNoise, SpectralNoise
-from cmbmerge.model.pixels import HealpixPixels
 from cmbmerge.model.spectra import lcdm_spectrum
+from cmbmerge.sphere.pixels import HealpixPixels
 from skies import blank_channel, disc, draw_sky, flat_pixels, observe
 
 CL = lcdm_spectrum()[:385]

@@ -8,7 +8,7 @@ import pytest
 from astropy import units
 
 from cmbmerge import store
-from cmbmerge.consistency import slips
+from cmbmerge.consistency import diagnostics
 from cmbmerge.consistency.results import Calibration
 from cmbmerge.errors import InputError
 from cmbmerge.model.dataset import join
@@ -167,9 +167,9 @@ def test_a_slip_of_unit_is_told_at_every_frequency(desk, real_sky, ghz):
         low, right, high = (
             desk.channel(file, unit=unit, cuts=cuts, **keys) for unit in ("uK_RJ", "mK_RJ", "K_RJ")
         )
-        assert not right.provenance["warnings"] and slips.implausible_rms(right, cl) is None
+        assert not right.provenance["warnings"] and diagnostics.implausible_rms(right, cl) is None
         for wrong, power in ((low, -3), (high, 3)):
             assert f"by a factor near 1e{power}" in wrong.provenance["warnings"][0]
             r = 10.0**power
             gain = Calibration(r=r, low=0.99 * r, high=1.01 * r)
-            assert slips.unit_slip(replace(wrong, name="w"), right, cl, gain).suspect == "w"
+            assert diagnostics.wrong_unit(replace(wrong, name="w"), right, cl, gain).suspect == "w"

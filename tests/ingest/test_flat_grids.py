@@ -11,8 +11,8 @@ from scipy.special import j0
 import cmbmerge as cm
 from cmbmerge.errors import InputError
 from cmbmerge.files.map_writer import write_map
-from cmbmerge.model.pixels import FlatPixels
 from cmbmerge.model.subpixels import for_test
+from cmbmerge.sphere.pixels import FlatPixels
 from surveys import Car, Healpix, Survey, cap, observed, spectrum
 
 SHAPES = {"patch": (8, 12), "whole": (19, 36)}

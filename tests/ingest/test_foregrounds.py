@@ -5,7 +5,7 @@ import pytest
 
 from cmbmerge.files.yaml_files import read_yaml
 from cmbmerge.ingest.foregrounds import load_foregrounds, save_foregrounds
-from cmbmerge.model.pixels import HealpixPixels
+from cmbmerge.sphere.pixels import HealpixPixels
 
 BANDS = [SimpleNamespace(frequency_ghz=nu, bandpass=None) for nu in (23.0, 60.0, 220.0)]
 

@@ -8,9 +8,9 @@ from astropy.coordinates import SkyCoord
 from cmbmerge.errors import InputError
 from cmbmerge.model import instruments
 from cmbmerge.model.beams import Beam
-from cmbmerge.model.frames import to_vectors
-from cmbmerge.model.pixels import HealpixPixels
 from cmbmerge.model.response import Response
+from cmbmerge.sphere.frames import to_vectors
+from cmbmerge.sphere.pixels import HealpixPixels
 from skies import draw_sky
 
 NSIDE, LMAX = 256, 330

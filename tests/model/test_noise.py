@@ -5,7 +5,7 @@ import literal
 from cmbmerge.errors import InputError
 from cmbmerge.model.covariances import check_covariance
 from cmbmerge.model.noise import DenseNoise, SpectralNoise, WhiteNoise
-from cmbmerge.model.pixels import HealpixPixels
+from cmbmerge.sphere.pixels import HealpixPixels
 
 PIXELS = HealpixPixels(nside=2, frame="equatorial", index=np.arange(5, 25))
 DEPTH, SPECTRUM = np.linspace(1, 3, 20), 3 / np.arange(1, 8) ** 2

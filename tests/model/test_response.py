@@ -7,12 +7,12 @@ from scipy import sparse
 
 import literal
 from cmbmerge.errors import InputError
-from cmbmerge.model import harmonics
 from cmbmerge.model.beams import Beam
-from cmbmerge.model.frames import to_angles, to_vectors
-from cmbmerge.model.pixels import HealpixPixels, Points
 from cmbmerge.model.response import Response, signal_covariance
 from cmbmerge.model.spectra import lcdm_spectrum
+from cmbmerge.sphere import harmonics
+from cmbmerge.sphere.frames import to_angles, to_vectors
+from cmbmerge.sphere.pixels import HealpixPixels, Points
 from skies import disc, draw_sky, flat_pixels, observe
 
 RNG = np.random.default_rng(0)

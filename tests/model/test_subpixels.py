@@ -8,9 +8,10 @@ from astropy.wcs import WCS
 
 import cmbmerge
 import literal
-from cmbmerge.model import harmonics, subpixels
 from cmbmerge.model import response as responses
-from cmbmerge.model.pixels import FlatPixels, Points
+from cmbmerge.model import subpixels
+from cmbmerge.sphere import harmonics
+from cmbmerge.sphere.pixels import FlatPixels, Points
 from surveys import Car, Healpix, Survey, cap, observed, spectrum
 
 CL = spectrum(4, 70)

@@ -6,7 +6,7 @@ from scipy import stats
 
 from cmbmerge.config import Config
 from cmbmerge.consistency.difference import fault_amplitude
-from cmbmerge.consistency.null import Buster, Null
+from cmbmerge.consistency.quadratic_test import Null, NullBuster
 from cmbmerge.files.json_files import write_json
 from cmbmerge.paper import catalogue
 from cmbmerge.paper.measuring import (
@@ -76,7 +76,7 @@ def test_null_buster_has_the_largest_mean_nu(rng):
     noise, signal = (x @ x.T for x in rng.standard_normal((2, 6, 9)))
 
     def mean_nu(template, amplitude=1.0):
-        buster = Buster(Null(noise, np.zeros((6, 0))), template)
+        buster = NullBuster(Null(noise, np.zeros((6, 0))), template)
         columns = np.linalg.cholesky(noise + amplitude * signal).T
         return sum(buster.measure(z)[0] for z in columns) - 5 * buster.measure(np.zeros(6))[0]
 

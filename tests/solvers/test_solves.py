@@ -3,10 +3,10 @@ import pytest
 
 from campaigns import FOREGROUNDS, LMAX, campaign, channel
 from cmbmerge.model.spectra import lcdm_spectrum
-from cmbmerge.solvers import preconditioner
 from cmbmerge.solvers.contrasts import Contrasts
 from cmbmerge.solvers.covariance import Covariance
 from cmbmerge.solvers.planning import Size, choose_solver
+from cmbmerge.solvers.preconditioners import choice
 from literal import assert_close
 
 CL = lcdm_spectrum()[: LMAX + 1]
@@ -28,7 +28,7 @@ def test_draws_have_the_covariance(name, rng):
 @pytest.mark.parametrize("name", ["nested", "flat", "foregrounds", "ground and satellite"])
 @pytest.mark.parametrize("kind", ["between", "identity"])
 def test_a_cut_sky_too_large_for_the_sparse_preconditioner_is_still_solved(name, kind, monkeypatch):
-    monkeypatch.setattr(preconditioner, "neighbour_bytes", lambda counts: 0)
+    monkeypatch.setattr(choice, "vecchia_bytes", lambda counts: 0)
     covariance = covariance_of(name)
     contrasts = getattr(Contrasts, kind)(covariance)
     z = contrasts.apply(covariance.data())

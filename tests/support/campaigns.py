@@ -12,9 +12,9 @@ from cmbmerge.model.dataset import DataSet
 from cmbmerge.model.foregrounds import Emission, Foreground, Profile
 from cmbmerge.model.noise import SpectralNoise
 from cmbmerge.model.offsets import Offsets, group_templates
-from cmbmerge.model.pixels import HealpixPixels
 from cmbmerge.model.spectra import lcdm_spectrum
 from cmbmerge.solvers.covariance import Covariance
+from cmbmerge.sphere.pixels import HealpixPixels
 from skies import blank_channel, disc, flat_pixels
 
 LMAX = 32

@@ -11,8 +11,8 @@ from scipy import linalg
 from cmbmerge.consistency import Options
 from cmbmerge.consistency.choice import plan_pair
 from cmbmerge.consistency.dense import DenseModel
-from cmbmerge.consistency.harmonic import HarmonicDifference
-from cmbmerge.consistency.simulated import SimulatedModel
+from cmbmerge.consistency.monte_carlo import MonteCarloModel
+from cmbmerge.consistency.pseudo_cl import PseudoClDifference
 from cmbmerge.model.noise import DenseNoise
 from cmbmerge.model.spectra import lcdm_spectrum
 from skies import disc, draw_sky, make_channel, observe
@@ -67,12 +67,12 @@ def realizations(a, b, count, gains=(1, 1), correlations=(), total=400, **settin
         model = DenseModel(plan.contrast(CL))
         pair, observed = model.contrast.pair, model.observed
     elif plan.engine == "simulated":
-        observed = SimulatedModel(pair, CL, plan.options.simulations, 0).observed
+        observed = MonteCarloModel(pair, CL, plan.options.simulations, 0).observed
     else:
 
         def observed(first, second):
             channels = replace(pair.first, data=first), replace(pair.second, data=second)
-            return HarmonicDifference(replace(pair, first=channels[0], second=channels[1]), CL)
+            return PseudoClDifference(replace(pair, first=channels[0], second=channels[1]), CL)
 
     channels, gain = (pair.first, pair.second), {a.name: gains[0], b.name: gains[1]}
     noise = linalg.block_diag(*(channel.noise.dense() for channel in channels))

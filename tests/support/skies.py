@@ -12,9 +12,9 @@ from cmbmerge.model.beams import Beam
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.noise import WhiteNoise
 from cmbmerge.model.offsets import Offsets
-from cmbmerge.model.pixels import FlatPixels, HealpixPixels
 from cmbmerge.model.response import Response
 from cmbmerge.model.spectra import lcdm_spectrum
+from cmbmerge.sphere.pixels import FlatPixels, HealpixPixels
 
 
 def draw_sky(rng, lmax, cl=None):

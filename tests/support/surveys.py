@@ -14,7 +14,7 @@ from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
 
 import cmbmerge
-from cmbmerge.model.pixels import FlatPixels
+from cmbmerge.sphere.pixels import FlatPixels
 from skies import draw_sky
 
 _FRAMES = {"galactic": "galactic", "equatorial": "icrs"}

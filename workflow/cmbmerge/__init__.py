@@ -19,7 +19,7 @@ _HOMES = {
     "model.foregrounds": ("Emission", "Foreground", "Profile"),
     "model.noise": ("DenseNoise", "SpectralNoise", "WhiteNoise"),
     "model.offsets": ("Offsets",),
-    "model.pixels": ("HealpixPixels",),
+    "sphere.pixels": ("HealpixPixels",),
     "model.response": ("Response",),
     "model.healpix_maps": ("healpix_channel", "healpix_map"),
     "model.spectra": ("lcdm_spectrum",),

@@ -11,7 +11,7 @@ from cmbmerge.jobs.plan import Plan
 from cmbmerge.jobs.rehearsal import Rehearsal, Work, absent
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.dataset import DataSet
-from cmbmerge.model.pixels import HealpixPixels
+from cmbmerge.sphere.pixels import HealpixPixels
 
 Row = tuple[str, ...]
 

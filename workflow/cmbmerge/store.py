@@ -28,10 +28,10 @@ from cmbmerge.model.dataset import DataSet, SkyMap
 from cmbmerge.model.foregrounds import Emission, Foreground, Profile
 from cmbmerge.model.noise import DenseNoise, SpectralNoise, WhiteNoise
 from cmbmerge.model.offsets import Offsets
-from cmbmerge.model.pixels import FlatPixels, HealpixPixels, Points
 from cmbmerge.model.response import Response
 from cmbmerge.model.units import Bandpass
 from cmbmerge.solvers.planning import Size, size_of
+from cmbmerge.sphere.pixels import FlatPixels, HealpixPixels, Points
 
 FORMAT = 1
 """Renaming or removing a kind or field below needs a new version, and a migration in `load`."""

@@ -11,13 +11,14 @@ import numpy as np
 
 from cmbmerge.arrays import Vector
 from cmbmerge.combination.problem import Problem
+from cmbmerge.linalg.projection import orthonormal, project_out
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.dataset import SkyMap
 from cmbmerge.model.noise import WhiteNoise
-from cmbmerge.model.offsets import Offsets, orthonormal, project_out
-from cmbmerge.model.pixels import shared_rows
+from cmbmerge.model.offsets import Offsets
 from cmbmerge.solvers.low_modes import on_map
-from cmbmerge.solvers.resampling import Resampler, window_ratio
+from cmbmerge.sphere.pixels import shared_rows
+from cmbmerge.sphere.regrid import Resampler, window_ratio
 
 _FEWEST_PIXELS, _MOST_PIXELS = 100, 100_000  # from which a typical difference is taken
 _MOST_TEMPLATES = 12  # each has to be filtered as the data are

@@ -13,16 +13,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
 from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.combination.first_guess import contrasts, first_guess
-from cmbmerge.combination.gauge import fix_gauge
 from cmbmerge.combination.local_weights import LocalWeights, local_weights
+from cmbmerge.combination.null_modes import without_null_modes
 from cmbmerge.combination.problem import Problem
 from cmbmerge.linalg import tiled
+from cmbmerge.linalg.projection import project_out
 from cmbmerge.model.dataset import SkyMap
-from cmbmerge.model.offsets import project_out
 from cmbmerge.model.response import signal_covariance
 from cmbmerge.solvers.low_modes import LowModes, on_map
 
@@ -48,7 +47,7 @@ class Correction:
         self.low = LowModes(problem.channels)
         self.contrasts.blind_to(self.low)
         offsets = self.low.offsets
-        self.basis, factor = self.contrasts.image_of(self.low.patterns, offsets)
+        self.basis, factor = self.low.patterns.image(self.contrasts, offsets)
         # The offsets that give each column of the basis; those that z misses are unmeasured.
         left, strength, right = np.linalg.svd(factor)
         rank = len(factor)
@@ -152,16 +151,17 @@ class Correction:
         values = self._guess_times(data[:, None])[:, 0] + on_map(multipoles, target)
         solved, z = np.zeros(0), contrast.times(data[:, None])[:, 0]
         if z.size:
-            root = self.covariance.factor(root)
-            stacked = np.column_stack([z, self.basis, contrast.times(error)])
-            stacked = linalg.solve_triangular(root, stacked, lower=True, overwrite_b=True)
-            offsets, error = np.split(stacked[:, 1:], [self.basis.shape[1]], 1)
-            white, (offsets, triangle) = stacked[:, 0], np.linalg.qr(offsets)
-            spread = self._guess_of(self._amplitudes) @ np.linalg.inv(triangle) - error.T @ offsets
+            inverse = self.covariance.inverse(root, self.basis)
+            white, error, offsets = (
+                inverse.divided(z),
+                inverse.divided(contrast.times(error)),
+                inverse.basis,
+            )
+            fit = np.linalg.pinv(offsets.T @ inverse.divided(self.basis))
+            spread = self._guess_of(self._amplitudes) @ fit - error.T @ offsets
             values -= error.T @ white + spread @ (offsets.T @ white)
             covariance += tiled.add_gram(tiled.gram(spread), error.T, -1)
-            kept = project_out(white, offsets)
-            solved = linalg.solve_triangular(root, kept, lower=True, trans="T")
+            solved = inverse.whiten_adjoint(white)
         covariance = (covariance + covariance.T) / 2
         return self._finish(values, covariance, contrast.adjoint(solved), float(z @ solved))
 
@@ -175,7 +175,7 @@ class Correction:
         self, values: Vector, covariance: Matrix | None, weighted: Vector, chi2: float | None
     ) -> SkyMap:
         problem = self.problem
-        sky = fix_gauge(
+        sky = without_null_modes(
             problem.target, values, covariance, problem.removed, self.null_modes, problem.cl
         )
         return replace(

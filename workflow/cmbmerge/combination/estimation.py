@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from cmbmerge.combination import simulated_errors
-from cmbmerge.combination.averaging import average, copy
-from cmbmerge.combination.cautions import cautions
+from cmbmerge.combination.coadd import average, copy
 from cmbmerge.combination.correction import Correction
 from cmbmerge.combination.first_guess import shares
-from cmbmerge.combination.gauge import constrained_part, with_sigma
-from cmbmerge.combination.least_squares import least_squares
+from cmbmerge.combination.gls import least_squares
 from cmbmerge.combination.local_errors import local_variance
+from cmbmerge.combination.map_warnings import map_warnings
+from cmbmerge.combination.null_modes import constrained_part, with_sigma
 from cmbmerge.combination.problem import Problem
 from cmbmerge.combination.scales import error_spectrum
 from cmbmerge.combination.settings import Settings
@@ -133,7 +133,7 @@ def with_errors(dataset: DataSet, settings: Settings, samples: Sequence[ErrorSam
 
 def _complete(problem: Problem, sky: SkyMap) -> DataSet:
     sky = constrained_part(sky)
-    notes = cautions(problem, sky)
+    notes = map_warnings(problem, sky)
     for note in notes:
         log.warning("%s: %s", problem.dataset.name, note)
     sky = replace(sky, details=sky.details | {"cautions": notes})

@@ -8,25 +8,25 @@ from dataclasses import replace
 import numpy as np
 
 from cmbmerge.arrays import Mask, Vector
-from cmbmerge.combination.footprint import MOST_DECONVOLUTION, covered, resolves
 from cmbmerge.combination.problem import Problem
 from cmbmerge.combination.rims import with_rims
+from cmbmerge.combination.target import MOST_DECONVOLUTION, covered, resolves
 from cmbmerge.errors import InputError
+from cmbmerge.linalg.operators import BlockEntry, BlockOperator, Explicit
 from cmbmerge.model.beams import same_table
 from cmbmerge.model.channel import by_sharpness
 from cmbmerge.model.response import Response
 from cmbmerge.solvers.blocks import Block
+from cmbmerge.solvers.conditional import predict
 from cmbmerge.solvers.contrasts import Contrasts
 from cmbmerge.solvers.covariance import Covariance
-from cmbmerge.solvers.links import Explicit, Link, Linked
-from cmbmerge.solvers.prediction import predict
-from cmbmerge.solvers.resampling import Resampler, window_ratio
+from cmbmerge.sphere.regrid import Resampler, window_ratio
 
 
-def first_guess(problem: Problem) -> Linked:
+def first_guess(problem: Problem) -> BlockOperator:
     """B: each pixel from one channel."""
-    links = [link for share in shares(problem) for link in _carry(problem, *share)]
-    return Linked(problem.target.size, problem.covariance.size, links)
+    entries = [entry for share in shares(problem) for entry in _carry(problem, *share)]
+    return BlockOperator(problem.target.size, problem.covariance.size, entries)
 
 
 def shares(problem: Problem) -> Iterator[tuple[int, Mask, int | None]]:
@@ -62,29 +62,29 @@ def _required_donor(problem: Problem, c: int, mine: Mask) -> int:
     return donor
 
 
-def _carry(problem: Problem, c: int, mine: Mask, donor: int | None) -> list[Link]:
-    """The links that make the pixels `mine` of the map from channel `c`."""
+def _carry(problem: Problem, c: int, mine: Mask, donor: int | None) -> list[BlockEntry]:
+    """The entries that make the pixels `mine` of the map from channel `c`."""
     covariance, response = problem.covariance, problem.channels[c].response
     part, columns = problem.target.take(mine), covariance.slices[c]
     rows = slice(None) if mine.all() else np.flatnonzero(mine)
     if problem.direct[c]:
         whole = response.pixels.same(part.pixels)
         return [
-            Link(
+            BlockEntry(
                 rows,
                 columns if whole else columns.start + response.pixels.rows_at(part.pixels),
                 None,
             )
         ]
 
-    def link(source: int, ratio: Vector) -> Link:
-        carrier = Resampler(problem.channels[source].pixels, part.pixels, ratio, covariance.frame)
-        return Link(rows, covariance.slices[source], carrier)
+    def entry(source: int, ratio: Vector) -> BlockEntry:
+        operator = Resampler(problem.channels[source].pixels, part.pixels, ratio, covariance.frame)
+        return BlockEntry(rows, covariance.slices[source], operator)
 
     wanted = part.window(covariance.lmax)
     if donor is None:
         plain = (replace(r, transfer=None).window(covariance.lmax) for r in (part, response))
-        return [link(c, window_ratio(*plain))]
+        return [entry(c, window_ratio(*plain))]
     # The channel has lost scales that the map must have: another supplies just what is missing.
     transfer = response.transfer_values(covariance.lmax)
     peak = np.abs(transfer).max()
@@ -95,8 +95,8 @@ def _carry(problem: Problem, c: int, mine: Mask, donor: int | None) -> list[Link
     boost = np.where(given == missing, 1 / peak, undone)
     plain_window = replace(response, transfer=None).window(covariance.lmax)
     return [
-        link(c, boost * window_ratio(wanted, plain_window)),
-        link(donor, given * window_ratio(wanted, covariance.windows[donor])),
+        entry(c, boost * window_ratio(wanted, plain_window)),
+        entry(donor, given * window_ratio(wanted, covariance.windows[donor])),
     ]
 
 
@@ -111,14 +111,14 @@ def _donor(problem: Problem, part: Response) -> int | None:
     return None
 
 
-def contrasts(problem: Problem, guess: Linked) -> Contrasts:
+def contrasts(problem: Problem, guess: BlockOperator) -> Contrasts:
     """Z. With `edges: predict`, channels that are not direct are compared with M B y."""
     covariance = problem.covariance
     if problem.edges == "local" or all(problem.direct):
         return with_rims(Contrasts.between(covariance), _donors(problem))
     among = [c for c, own in enumerate(problem.direct) if own]
     base = Contrasts.between(covariance, [c for c in by_sharpness(problem.channels) if c in among])
-    blocks, links, start = list(base.blocks), list(base.links), base.size
+    blocks, entries, start = list(base.blocks), list(base.entries), base.size
     others = [c for c in range(len(problem.channels)) if c not in among]
     responses = [problem.channels[c].response for c in others]
     stacked = predict(problem.target, responses, problem.cl, every_pixel=True).response()
@@ -129,16 +129,18 @@ def contrasts(problem: Problem, guess: Linked) -> Contrasts:
             if rows.any():
                 here = slice(start, start + int(rows.sum()))
                 blocks.append(_block(covariance, c, source, rows, here))
-                links.append(Link(here, covariance.slices[c].start + np.flatnonzero(rows), None))
-                links += [
-                    Link(here, link.columns, Explicit(matrix[rows][:, link.rows]), -1.0)
-                    for link in guess.links
+                entries.append(
+                    BlockEntry(here, covariance.slices[c].start + np.flatnonzero(rows), None)
+                )
+                entries += [
+                    BlockEntry(here, entry.columns, Explicit(matrix[rows][:, entry.rows]), -1.0)
+                    for entry in guess.entries
                 ]
                 start = here.stop
     # Beyond the map, predictions cancel sky that a block knows nothing of. Only with foregrounds
     # do the neighbours still make the better preconditioner.
     beyond = any(block.is_raw for block in blocks)
-    return Contrasts(covariance, blocks, links, local=bool(covariance.foregrounds) or not beyond)
+    return Contrasts(covariance, blocks, entries, local=bool(covariance.foregrounds) or not beyond)
 
 
 def _donors(problem: Problem) -> list[tuple[int, int]]:

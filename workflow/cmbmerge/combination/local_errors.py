@@ -6,10 +6,10 @@ import numpy as np
 
 from cmbmerge.arrays import Index, Matrix, Vector
 from cmbmerge.combination.problem import Problem
-from cmbmerge.combination.scales import UniformModel, mode_limit
+from cmbmerge.combination.scales import IsotropicModel, mode_limit
 from cmbmerge.model.foregrounds import squared_profiles
-from cmbmerge.model.pixels import Pixels
-from cmbmerge.solvers.resampling import Resampler, window_ratio
+from cmbmerge.sphere.pixels import Pixels
+from cmbmerge.sphere.regrid import Resampler, window_ratio
 
 _MOST_PLACES = 4000  # distinct sets of weights in one block of pixels
 
@@ -26,7 +26,7 @@ def local_variance(problem: Problem) -> Vector:
     edges = np.unique(edges[edges <= max(limits)])
     ell = ((edges[:-1] + edges[1:]) / 2).astype(int)
     modes = np.diff(edges**2) / (4 * np.pi) * ~np.isin(ell, problem.removed)
-    model = UniformModel(dataset, ell, target)
+    model = IsotropicModel(dataset, ell, target)
     depths = [_depth(problem, c, noise.level) for c, noise in enumerate(model.noises)]
 
     parts = []

@@ -18,31 +18,34 @@ import numpy as np
 from cmbmerge.arrays import Index, Matrix, Vector
 from cmbmerge.combination.places import Places
 from cmbmerge.combination.problem import Problem
-from cmbmerge.combination.scales import UniformModel
-from cmbmerge.model import harmonics, transforms
+from cmbmerge.combination.scales import IsotropicModel
+from cmbmerge.linalg.matrices import both, stacked_inverse
+from cmbmerge.linalg.operators import BlockOperator
 from cmbmerge.model.foregrounds import Foreground
-from cmbmerge.model.pixels import HealpixPixels, Pixels, shared_rows
 from cmbmerge.solvers.blocks import Block
-from cmbmerge.solvers.infill import Infill, can_fill
-from cmbmerge.solvers.links import Linked
-from cmbmerge.solvers.resampling import Resampler, quadrature_limit
+from cmbmerge.solvers.preconditioners.inpainted import Inpainting, can_inpaint
+from cmbmerge.sphere import harmonics, transforms
+from cmbmerge.sphere.pixels import HealpixPixels, Pixels, shared_rows
+from cmbmerge.sphere.regrid import Resampler, quadrature_limit
 
 _COVERS = 0.99  # the share of the map that a contrast must cover to be used
 
 
-def local_weights(problem: Problem, guess: Linked, blocks: Sequence[Block]) -> LocalWeights | None:
+def local_weights(
+    problem: Problem, guess: BlockOperator, blocks: Sequence[Block]
+) -> LocalWeights | None:
     """W, for the contrasts that are large HEALPix maps and cover the target; None if none is."""
     target, channels = problem.target, problem.channels
     filtered = any(channel.response.transfer is not None for channel in channels)
     if filtered or not (target.is_map and target.pixels.area):
         return None
-    places, link = target.pixels.sample(), guess.links[0]
+    places, entry = target.pixels.sample(), guess.entries[0]
     source = next(
-        c for c, rows in enumerate(problem.covariance.slices) if _first(link.columns) < rows.stop
+        c for c, rows in enumerate(problem.covariance.slices) if _first(entry.columns) < rows.stop
     )
 
     def covers(pixels: Pixels) -> bool:
-        return can_fill(pixels) and bool(np.mean(pixels.rows_at(places) >= 0) >= _COVERS)
+        return can_inpaint(pixels) and bool(np.mean(pixels.rows_at(places) >= 0) >= _COVERS)
 
     used = [
         block
@@ -54,7 +57,7 @@ def local_weights(problem: Problem, guess: Linked, blocks: Sequence[Block]) -> L
     lmax = max(quadrature_limit(block.response.pixels) for block in used)
     first = np.zeros((lmax + 1, len(channels)))
     first[:, source] = (
-        link.carrier.per_multipole(lmax) if isinstance(link.carrier, Resampler) else 1
+        entry.operator.per_multipole(lmax) if isinstance(entry.operator, Resampler) else 1
     )
     return LocalWeights(problem, first, used, complete=len(used) == len(blocks))
 
@@ -71,7 +74,7 @@ class LocalWeights:
     ) -> None:
         self.complete, self._problem, self._blocks, self._first = complete, problem, blocks, first
         lmax = len(first) - 1
-        model = UniformModel(problem.dataset, np.arange(lmax + 1))
+        model = IsotropicModel(problem.dataset, np.arange(lmax + 1))
         self._places = Places(problem, model.noises)
         self._covariance = model.covariance(self._places.levels, self._places.profiles)
         rows = [harmonics.padded(b.weights - b.beyond, lmax) + b.beyond for b in blocks]
@@ -79,16 +82,12 @@ class LocalWeights:
         present = np.arange(lmax + 1)[:, None] <= np.array(self._limits)
         z = np.stack(rows, axis=1) * present[:, :, None]
         total = z @ self._covariance @ z.mT
-        scale = np.where(present, np.einsum("klaa->kla", total), 1)[..., None] ** -0.5
-        unit = (
-            total * scale * scale.mT + np.eye(len(blocks)) * np.where(present, 1e-13, 1)[..., None]
-        )
-        self._solved = z.mT @ (np.linalg.inv(unit) * scale * scale.mT)  # Z' (Z N Z')^-1
-        self._infills: list[Infill] = []
+        self._solved = z.mT @ stacked_inverse(total, both(present))  # Z' (Z N Z')^-1
+        self._infills: list[Inpainting] = []
         for pixels in (block.response.pixels for block in blocks):
             assert isinstance(pixels, HealpixPixels)
             twin = next((e for e in self._infills if e.pixels.same(pixels)), None)
-            self._infills.append(twin or Infill(pixels))
+            self._infills.append(twin or Inpainting(pixels))
 
     def for_cmb(self, residual: Vector) -> Vector:
         """W r."""

@@ -11,7 +11,7 @@ from cmbmerge.arrays import Index, Matrix, Vector
 from cmbmerge.combination.problem import Problem
 from cmbmerge.model.foregrounds import squared_profiles
 from cmbmerge.model.noise import Stationary
-from cmbmerge.model.pixels import Pixels, healpix_cells
+from cmbmerge.sphere.pixels import Pixels, healpix_cells
 
 _KINDS = 6  # of place; each costs a transform
 _MOST_CELLS = 60_000  # in which places are told apart

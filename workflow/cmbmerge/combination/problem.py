@@ -8,20 +8,20 @@ from functools import cached_property
 import numpy as np
 
 from cmbmerge.arrays import Vector
-from cmbmerge.combination.footprint import is_direct, resolves, target_response
-from cmbmerge.combination.gauge import removed_multipoles
+from cmbmerge.combination.null_modes import removed_multipoles
 from cmbmerge.combination.settings import Settings
+from cmbmerge.combination.target import is_direct, resolves, target_response
 from cmbmerge.errors import InputError
 from cmbmerge.model import subpixels
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.dataset import DataSet
 from cmbmerge.model.foregrounds import band_spectrum
 from cmbmerge.model.noise import WhiteNoise
-from cmbmerge.model.pixels import union
 from cmbmerge.model.response import Response
 from cmbmerge.model.spectra import band_limit, needed_lmax, safe_lmax
 from cmbmerge.solvers import planning
 from cmbmerge.solvers.covariance import Covariance
+from cmbmerge.sphere.pixels import union
 
 _LARGEST_PREDICTION = 13_000  # pixels of a map that the matrix-free solver predicts from
 

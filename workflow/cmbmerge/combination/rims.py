@@ -14,14 +14,14 @@ import numpy as np
 from scipy import sparse
 
 from cmbmerge.arrays import AnyMatrix, Index, Matrix, Vector
-from cmbmerge.model.frames import ARCMIN
-from cmbmerge.model.nearness import near, on_rim
+from cmbmerge.linalg.operators import BlockEntry, Explicit
 from cmbmerge.model.offsets import group_templates
-from cmbmerge.model.pixels import HealpixPixels
 from cmbmerge.model.response import Response
 from cmbmerge.solvers.contrasts import Contrasts
-from cmbmerge.solvers.links import Explicit, Link
-from cmbmerge.solvers.preconditioner import Preconditioner
+from cmbmerge.solvers.preconditioners.choice import Preconditioner
+from cmbmerge.sphere.frames import ARCMIN
+from cmbmerge.sphere.masks import near, on_rim
+from cmbmerge.sphere.pixels import HealpixPixels
 
 _CELLS = 96  # each costs one product with the covariance; more gain under 1% in the error
 _MOST_ELEMENTS = 10**8  # of the matrix that ties the cells to the contrasts
@@ -29,15 +29,15 @@ _MOST_ELEMENTS = 10**8  # of the matrix that ties the cells to the contrasts
 
 def with_rims(base: Contrasts, donors: Sequence[tuple[int, int]]) -> Contrasts:
     """`base` with the rims of these (filtered channel, donor), if they have any."""
-    covariance, links, start = base.covariance, [], base.size
+    covariance, entries, start = base.covariance, [], base.size
     for c, donor in donors:
         filtered, other = (covariance.channels[i].response for i in (c, donor))
         rows, means = _rim(filtered, other, min(_CELLS, _MOST_ELEMENTS // base.size) // len(donors))
         if rows.size:
             here = slice(start, start + means.shape[0])
-            links.append(Link(here, covariance.slices[donor].start + rows, Explicit(means)))
+            entries.append(BlockEntry(here, covariance.slices[donor].start + rows, Explicit(means)))
             start = here.stop
-    return _Rimmed(base, links, start) if links else base
+    return _Rimmed(base, entries, start) if entries else base
 
 
 def _rim(filtered: Response, donor: Response, cells: int) -> tuple[Index, AnyMatrix]:
@@ -60,8 +60,8 @@ def _rim(filtered: Response, donor: Response, cells: int) -> tuple[Index, AnyMat
 
 
 class _Rimmed(Contrasts):
-    def __init__(self, base: Contrasts, links: Sequence[Link], size: int) -> None:
-        super().__init__(base.covariance, base.blocks, [*base.links, *links])
+    def __init__(self, base: Contrasts, entries: Sequence[BlockEntry], size: int) -> None:
+        super().__init__(base.covariance, base.blocks, [*base.entries, *entries])
         self._inner, self.size = base.size, size
 
     @cached_property

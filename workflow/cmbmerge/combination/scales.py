@@ -9,14 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmbmerge.arrays import Matrix, Vector
-from cmbmerge.model import harmonics
+from cmbmerge.arrays import Mask, Matrix, Vector
+from cmbmerge.linalg.matrices import both, equilibrated, stacked_inverse
 from cmbmerge.model.channel import Channel, area_per_datum
 from cmbmerge.model.dataset import DataSet
 from cmbmerge.model.foregrounds import squared_profiles
 from cmbmerge.model.noise import Stationary
 from cmbmerge.model.response import Response
-from cmbmerge.solvers.resampling import window_ratio
+from cmbmerge.sphere import harmonics
+from cmbmerge.sphere.regrid import window_ratio
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Scales:
     combined: Vector
 
 
-class UniformModel:
+class IsotropicModel:
     """The per-multipole matrices of a data set, for given noise levels and foreground profiles.
 
     Everything is in terms of the sky as `reference` smooths it; None means the bare sky.
@@ -80,26 +81,22 @@ class UniformModel:
 
     def weights(self, levels: Matrix, profiles: Matrix) -> Matrix:
         """The best weights of the channels as they are, (places, ell, channels); NaN is absent."""
-        scale, unit = self._scaled(levels, profiles)
+        scale, unit = equilibrated(*self._present(levels, profiles))
         raw = scale * np.linalg.solve(unit, (scale * self.gains)[..., None])[..., 0]
         information = np.sum(raw * self.gains, axis=-1, keepdims=True)
         return np.divide(raw, information, out=np.zeros_like(raw), where=information > 1e-200)
 
     def misfit(self, levels: Matrix, profiles: Matrix) -> Matrix:
         """The matrices that take the channels y to N^-1 (y - A x), for the best estimate x."""
-        scale, unit = self._scaled(levels, profiles)
-        inverse = np.linalg.inv(unit) * scale[..., :, None] * scale[..., None, :]
+        inverse = stacked_inverse(*self._present(levels, profiles))
         return (
             inverse - inverse @ self.gains[..., None] * self.weights(levels, profiles)[..., None, :]
         )
 
-    def _scaled(self, levels: Matrix, profiles: Matrix) -> tuple[Matrix, Matrix]:
-        """1 / rms, or 0 for an absent channel; and the covariance times that on each side."""
+    def _present(self, levels: Matrix, profiles: Matrix) -> tuple[Matrix, Mask]:
+        """The covariance, and its elements between channels that are there and see that l."""
         present = np.isfinite(levels)[:, None, :] & (self.gains != 0)
-        covariance = self.covariance(np.nan_to_num(levels, nan=1.0), profiles)
-        scale = present / np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
-        unit = covariance * scale[..., :, None] * scale[..., None, :]
-        return scale, unit + np.eye(levels.shape[1]) * np.where(present, 1e-13, 1)[..., None]
+        return self.covariance(np.nan_to_num(levels, nan=1.0), profiles), both(present)
 
     def typical(self, dataset: DataSet) -> tuple[Matrix, Matrix]:
         """Levels and profiles for one place: the median depth, and the mean of each D^2."""
@@ -132,7 +129,7 @@ def by_scale(dataset: DataSet, lmax: int | None = None) -> Scales:
             for c in dataset.channels
         )
     ell = np.unique(np.geomspace(2, max(lmax, 3), 400).round().astype(int))
-    model = UniformModel(dataset, ell)
+    model = IsotropicModel(dataset, ell)
     place = model.typical(dataset)
     weights, covariance = model.weights(*place)[0], model.covariance(*place)[0]
     combined = np.einsum("la,lab,lb->l", weights, covariance, weights)
@@ -148,7 +145,7 @@ def error_spectrum(dataset: DataSet, target: Response) -> Vector:
     """The typical C_l of the errors of the map `target`, for all l that its pixels hold."""
     every = np.arange(int(target.pixels.mode_limit) + 1)
     ell = np.unique(np.geomspace(1, every[-1] + 1, 400).round().astype(int) - 1)
-    model = UniformModel(dataset, ell, target)
+    model = IsotropicModel(dataset, ell, target)
     place = model.typical(dataset)
     weights, covariance = model.weights(*place)[0], model.covariance(*place)[0]
     values = np.einsum("la,lab,lb->l", weights, covariance, weights)

@@ -11,14 +11,14 @@ import numpy as np
 
 from cmbmerge.arrays import Index, Vector
 from cmbmerge.combination.correction import Correction
-from cmbmerge.combination.gauge import multipole_basis, other_modes
+from cmbmerge.combination.null_modes import multipole_basis, other_modes
 from cmbmerge.combination.problem import Problem
 from cmbmerge.errors import InputError
-from cmbmerge.model import harmonics, transforms
+from cmbmerge.linalg.projection import project_out
 from cmbmerge.model.beams import Beam
-from cmbmerge.model.offsets import project_out
-from cmbmerge.model.pixels import Pixels, healpix_cells
-from cmbmerge.solvers.resampling import quadrature_limit
+from cmbmerge.sphere import harmonics, transforms
+from cmbmerge.sphere.pixels import Pixels, healpix_cells
+from cmbmerge.sphere.regrid import quadrature_limit
 
 log = logging.getLogger(__name__)
 

@@ -5,23 +5,22 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
 
 from cmbmerge.arrays import Matrix, Vector
-from cmbmerge.combination.footprint import covered
-from cmbmerge.combination.gauge import multipole_basis
+from cmbmerge.combination.null_modes import multipole_basis
 from cmbmerge.combination.problem import Problem
-from cmbmerge.model import harmonics
+from cmbmerge.combination.target import covered
+from cmbmerge.linalg.projection import project_out
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.dataset import SkyMap
 from cmbmerge.model.noise import SpectralNoise
-from cmbmerge.model.offsets import orthonormal, project_out
-from cmbmerge.model.pixels import union
 from cmbmerge.model.response import Response
 from cmbmerge.solvers.contrasts import Contrasts
 from cmbmerge.solvers.covariance import Covariance
+from cmbmerge.solvers.deprojection import SKY, Patterns
 from cmbmerge.solvers.low_modes import on_map
-from cmbmerge.solvers.patterns import SKY, Patterns
+from cmbmerge.sphere import harmonics
+from cmbmerge.sphere.pixels import union
 
 _LARGEST_EXTENSION = 1_000_000  # pixels of a Wiener map that reaches beyond the unbiased one
 _TOLERANCE = 1e-4
@@ -51,12 +50,16 @@ def wiener_map(problem: Problem, sky: SkyMap) -> SkyMap:
     fitted = unknown @ (patterns.adjoint(data) @ unknown)
     data -= patterns.apply(fitted)
     if problem.solver == "dense":
-        weighted, rest = _dense_solve(covariance, data, [patterns.apply(c) for c in unknown.T])
+        columns = np.reshape([patterns.apply(c) for c in unknown.T], (-1, data.size)).T
+        inverse = covariance.inverse(covariance.dense(), columns)
+        white = inverse.whiten(data)
+        weighted, rest = inverse.whiten_adjoint(white), data - inverse.root @ white
+        del inverse
     else:
         identity, settings = Contrasts.identity(covariance), problem.settings
         weighted = identity.solve(
             data,
-            identity.image_of(patterns, unknown)[0],
+            patterns.image(identity, unknown)[0],
             tolerance=max(settings.tolerance, _TOLERANCE),
             max_iterations=settings.max_iterations,
             label=f"{problem.dataset.name}, Wiener filter",
@@ -114,15 +117,3 @@ def _extended(problem: Problem) -> Response:
         ):
             parts.append(covered(replace(target.pixels, index=None), channel.response))
     return replace(target, pixels=union(parts))
-
-
-def _dense_solve(
-    covariance: Covariance, data: Vector, patterns: list[Vector]
-) -> tuple[Vector, Vector]:
-    """v = K^-1 y, with `patterns` projected out; and their fit, y - K v."""
-    root = covariance.factor(covariance.dense())
-    stacked = np.column_stack([data, *patterns])
-    white = linalg.solve_triangular(root, stacked, lower=True, check_finite=False)
-    kept = project_out(white[:, 0], orthonormal(white[:, 1:]))
-    weighted = linalg.solve_triangular(root, kept, lower=True, trans="T", check_finite=False)
-    return weighted, data - root @ kept

@@ -10,10 +10,10 @@ from cmbmerge.arrays import Vector
 from cmbmerge.consistency import methods
 from cmbmerge.consistency.dense import DenseModel
 from cmbmerge.consistency.difference import Difference, NothingToTestError
-from cmbmerge.consistency.harmonic import HarmonicDifference
+from cmbmerge.consistency.monte_carlo import MonteCarloModel, default_simulations
 from cmbmerge.consistency.options import Options
 from cmbmerge.consistency.pair import Pair, diagonal_cross, equal_responses, less_informative
-from cmbmerge.consistency.simulated import SimulatedModel, default_simulations
+from cmbmerge.consistency.pseudo_cl import PseudoClDifference
 from cmbmerge.errors import InputError
 from cmbmerge.model import subpixels
 from cmbmerge.model.channel import Channel, Correlation, by_sharpness
@@ -85,9 +85,9 @@ class Plan:
         self.require_runnable(cl)
         alone, options = self.method is None, self.options
         if self.engine == "harmonic":
-            return HarmonicDifference(self.pair, cl, alone=alone)
+            return PseudoClDifference(self.pair, cl, alone=alone)
         if self.engine == "simulated":
-            model = SimulatedModel(self.pair, cl, options.simulations, options.seed, alone=alone)
+            model = MonteCarloModel(self.pair, cl, options.simulations, options.seed, alone=alone)
             return model.observed()
         return DenseModel(self.contrast(cl)).observed()
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from cmbmerge.arrays import Vector
-from cmbmerge.consistency import calibration, joint, mending, notes, slips
+from cmbmerge.consistency import calibration, diagnostics, joint, notes, remedies
 from cmbmerge.consistency.choice import Plan, plan_alone, plan_pair
 from cmbmerge.consistency.difference import Difference, NothingToTestError, fault_amplitude
 from cmbmerge.consistency.noise_level import noise_level
@@ -40,9 +40,9 @@ def against_noise(channel: Channel, cl: Vector, options: Options = _DEFAULTS) ->
         return ChannelResult(name=channel.name, notes=(str(reason),))
     detected = test.sigma >= options.threshold_sigma
     remarks = [] if detected else ["It shows no signal above its noise, so it can pass any test."]
-    if slip := slips.implausible_rms(channel, cl):
-        log.warning(slip.note)
-        remarks.append(slip.note)
+    if diagnosis := diagnostics.implausible_rms(channel, cl):
+        log.warning(diagnosis.note)
+        remarks.append(diagnosis.note)
     return ChannelResult(
         name=channel.name,
         solver=plan.solver,
@@ -110,14 +110,14 @@ def _measure(blank: PairResult, plan: Plan, cl: Vector) -> PairResult:
         difference=replace(picture, values=-picture.values) if swapped else picture,
     )
     gain = calibration.calibrate(found.refitted.score)
-    by_dipole = None if result.consistent else mending.gain_from_dipole(difference, result, gain)
+    by_dipole = None if result.consistent else remedies.gain_from_dipole(difference, result, gain)
     difference = found.refitted if calibration.is_far(gain) else difference
     result = replace(result, scan=_scan(difference, gain, swapped, options))
     if by_dipole and found.verdict.tests.get(joint.GAIN, 0) >= options.threshold_sigma:
         gain = by_dipole  # the same gain, to the digits that mend the dipole too
     left = None if result.consistent or not gain.r else difference.test(gain.r).sigma
     del found, difference, picture
-    mend = mending.Mend() if result.consistent else mending.find(result, plan, cl, gain, left)
+    mend = remedies.Remedy() if result.consistent else remedies.find(result, plan, cl, gain, left)
     gain = calibration.inverted(gain) if swapped else gain
     gain = replace(gain, sigma=mend.sigma, mends=None if mend.sigma is None else mend.gain)
     result = replace(result, calibration=gain, mending_offsets=mend.offsets)
@@ -148,7 +148,7 @@ def _scan(
 def _diagnosed(
     result: PairResult, a: Channel, b: Channel, cl: Vector, options: Options
 ) -> PairResult:
-    """A failed result with the slip that explains it, if there is one."""
+    """A failed result with the diagnosis that explains it, if there is one."""
 
     def agree(one: Channel, two: Channel) -> bool:
         try:
@@ -159,16 +159,16 @@ def _diagnosed(
         except CmbmergeError:
             return False
 
-    slip = slips.unit_slip(a, b, cl, result.calibration)
-    if slip is None and not (result.calibration.mends or result.mending_offsets):
-        slip = slips.implausible_rms(a, cl) or slips.implausible_rms(b, cl)
+    diagnosis = diagnostics.wrong_unit(a, b, cl, result.calibration)
+    if diagnosis is None and not (result.calibration.mends or result.mending_offsets):
+        diagnosis = diagnostics.implausible_rms(a, cl) or diagnostics.implausible_rms(b, cl)
     explained = result.mending_offsets or _is_plain_gain(result.calibration)
-    if slip is None and result.test is not None and not explained:
-        slip = slips.misplacement(a, b, len(cl) - 1, agree)
-    if slip is None:
+    if diagnosis is None and result.test is not None and not explained:
+        diagnosis = diagnostics.misplacement(a, b, len(cl) - 1, agree)
+    if diagnosis is None:
         return replace(result, notes=(*result.notes, *notes.foreground_notes(result, a, b)))
-    log.warning(slip.note)
-    return replace(result, suspect=slip.suspect, notes=(slip.note, *result.notes))
+    log.warning(diagnosis.note)
+    return replace(result, suspect=diagnosis.suspect, notes=(diagnosis.note, *result.notes))
 
 
 def _is_plain_gain(gain: Calibration) -> bool:

@@ -12,13 +12,13 @@ from cmbmerge.consistency import methods
 from cmbmerge.consistency.difference import Difference, NullMoments, score_of
 from cmbmerge.consistency.low_multipoles import LowPatterns, plain_multipoles
 from cmbmerge.consistency.methods import Contrast
-from cmbmerge.consistency.null import Buster, Null
-from cmbmerge.consistency.pencil import added, times
+from cmbmerge.consistency.quadratic_test import Null, NullBuster
 from cmbmerge.consistency.results import Json, LowMultipoles, NullTest, Significance
-from cmbmerge.consistency.templates import within
+from cmbmerge.consistency.signal_templates import within
 from cmbmerge.linalg import tiled
+from cmbmerge.linalg.matrices import added, times
+from cmbmerge.linalg.projection import orthonormal
 from cmbmerge.model.dataset import SkyMap
-from cmbmerge.model.offsets import orthonormal
 from cmbmerge.model.response import signal_covariance
 
 _LINEAR = 0.2  # in ln a: up to here a prediction follows the spectrum's amplitude a linearly
@@ -76,16 +76,16 @@ class DenseModel:
         )
 
     @cached_property
-    def buster(self) -> Buster:
-        return Buster(self.null, self.template)
+    def buster(self) -> NullBuster:
+        return NullBuster(self.null, self.template)
 
-    def scale_buster(self, first: int, last: int) -> Buster:
+    def scale_buster(self, first: int, last: int) -> NullBuster:
         response, cl = (
             self.contrast.pair.first.response.rounded(),
             within(self.contrast.cl, first, last),
         )
         signal = signal_covariance(response, response, cl[: last + 1])
-        return Buster(self.null, self.contrast.carried(signal))
+        return NullBuster(self.null, self.contrast.carried(signal))
 
     @cached_property
     def sky(self) -> Null:
@@ -125,7 +125,7 @@ class DenseDifference(Difference):
     def test(self, r: float = 1.0) -> NullTest:
         if r == 1:
             return self.model.buster.test(self.u - self.v)
-        buster = Buster(self.contrast.pencil.null(r), self.model.template)
+        buster = NullBuster(self.contrast.pencil.null(r), self.model.template)
         return buster.quick_test(self.u - r * self.v)
 
     def likelihood_ratio(self) -> Significance:
@@ -188,7 +188,9 @@ class DenseDifference(Difference):
     def picture(self, least: float) -> SkyMap:
         contrast, model = self.contrast, self.model
         buster = (
-            model.buster if contrast.pair.template.is_cmb else Buster(model.null, contrast.signal)
+            model.buster
+            if contrast.pair.template.is_cmb
+            else NullBuster(model.null, contrast.signal)
         )
         fault, response = (
             buster.fault(self.u - self.v, least),

@@ -8,8 +8,8 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from cmbmerge.arrays import Vector
+from cmbmerge.consistency.p_values import chi2_sigma
 from cmbmerge.consistency.results import Json, LowMultipoles, NullTest, Significance
-from cmbmerge.consistency.tails import chi2_sigma
 from cmbmerge.errors import InputError
 from cmbmerge.model.dataset import SkyMap
 

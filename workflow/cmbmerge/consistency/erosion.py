@@ -10,7 +10,7 @@ import numpy as np
 from cmbmerge.arrays import Mask
 from cmbmerge.solvers.contrasts import Contrasts
 from cmbmerge.solvers.covariance import Covariance
-from cmbmerge.solvers.planning import neighbour_bytes
+from cmbmerge.solvers.planning import vecchia_bytes
 
 _SKIES = 12  # that measure the leak's variance in each datum, to 40%
 _MOST_LEAK = 1.0  # over the noise variance, where the preconditioner knows of edges
@@ -34,7 +34,7 @@ def clear_of_edges(covariance: Covariance, seed: int) -> Mask | None:
     leak = sum(contrasts.apply(covariance.draw_sky(rng)[1]) ** 2 for _ in range(_SKIES)) / _SKIES
     noise = first.noise.diagonal()[rows]
     noise *= np.mean(contrasts.apply(covariance.draw_noise(rng)) ** 2 / noise)
-    noise *= _MOST_LEAK if neighbour_bytes([rows.size]) else _MOST_UNKNOWN_LEAK
+    noise *= _MOST_LEAK if vecchia_bytes([rows.size]) else _MOST_UNKNOWN_LEAK
     kept = np.ones(covariance.size, bool)
     kept[rows] = leak < noise + _FAR_MARGIN * np.quantile(leak, _FAR_QUANTILE)
     return kept

@@ -12,11 +12,13 @@ import numpy as np
 from scipy import linalg
 
 from cmbmerge.arrays import Matrix, Vector
+from cmbmerge.consistency.p_values import chi2_sigma
 from cmbmerge.consistency.results import LowMultipoles
-from cmbmerge.consistency.tails import chi2_sigma
+from cmbmerge.linalg.projection import gram_schmidt, project_out
 from cmbmerge.model.channel import Channel
-from cmbmerge.model.offsets import Offsets, project_out
+from cmbmerge.model.offsets import Offsets
 
+_MOST_PATTERNS = 8  # a monopole and three dipoles in each channel
 _INDEPENDENT = 1e-6  # the share of a pattern's norm that must be left for it to count
 
 
@@ -43,15 +45,17 @@ class LowPatterns:
     @classmethod
     def of(cls, images: Iterable[tuple[int, Vector, float]], offsets: Matrix) -> LowPatterns:
         """From each pattern's degree, image in z and own norm; `offsets` are orthonormal."""
-        columns, degrees, norms = offsets[:, :0], [], []
-        for ell, image, size in images:
-            for _ in range(2):  # a second pass restores the digits that the first one lost
-                image = project_out(project_out(image, offsets), columns)
-            if (norm := float(np.linalg.norm(image))) > _INDEPENDENT * size:
-                columns = np.column_stack([columns, image / norm])
+        degrees: list[int] = []
+
+        def deprojected() -> Iterator[tuple[Vector, float]]:
+            for ell, image, size in images:
                 degrees.append(ell)
-                norms.append(norm)
-        return cls(columns, degrees.count(0), norms[0] if norms else 1.0)
+                yield project_out(project_out(image, offsets), offsets) + 0.0, _INDEPENDENT * size
+
+        columns, factor = gram_schmidt(deprojected(), len(offsets), _MOST_PATTERNS)
+        kept = np.argmax(factor != 0, axis=1)
+        unit = float(factor[0, kept[0]]) if kept.size else 1.0
+        return cls(columns, sum(degrees[i] == 0 for i in kept), unit)
 
     def test(self, weights: Matrix, covariance: Matrix, z: Vector) -> LowMultipoles | None:
         """With `weights` V, which are about K^-1 `columns`, and the `covariance` of V' z."""

@@ -14,14 +14,15 @@ from scipy import sparse
 
 from cmbmerge.arrays import AnyMatrix, Matrix, Vector
 from cmbmerge.consistency.difference import NothingToTestError
-from cmbmerge.consistency.null import Null, root_of
 from cmbmerge.consistency.pair import Pair, diagonal_cross
-from cmbmerge.consistency.pencil import Pencil, added, diagonal_of, times
+from cmbmerge.consistency.pencil import Pencil
+from cmbmerge.consistency.quadratic_test import Null, root_of
 from cmbmerge.consistency.results import Json
 from cmbmerge.linalg import tiled
+from cmbmerge.linalg.matrices import added, diagonal_of, times
+from cmbmerge.linalg.projection import orthonormal, project_out
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.noise import WhiteNoise
-from cmbmerge.model.offsets import orthonormal, project_out
 from cmbmerge.model.response import signal_covariance
 
 _TRANSFER_NOISE = 1e-3  # the weight of the noise in M = S12 (S22 + weight N2)^-1

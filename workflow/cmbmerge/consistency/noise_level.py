@@ -6,9 +6,9 @@ import numpy as np
 
 from cmbmerge.arrays import Vector
 from cmbmerge.consistency.difference import Difference
+from cmbmerge.consistency.p_values import chi2_sigma
 from cmbmerge.consistency.pair import Pair, equal_responses, typical_variance
 from cmbmerge.consistency.results import NoiseLevel, NullTest
-from cmbmerge.consistency.tails import chi2_sigma
 from cmbmerge.fitting.smoothed_noise import NoiseRatio, known_up_to, noise_ratio
 from cmbmerge.model.channel import Correlation
 

@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
-from cmbmerge.consistency.templates import Template
+from cmbmerge.consistency.signal_templates import Template
 from cmbmerge.errors import InputError
 
 Method: TypeAlias = Literal["auto", "direct", "transfer", "eigenmodes", "conditional"]

@@ -9,12 +9,12 @@ import numpy as np
 from scipy import linalg, sparse
 
 from cmbmerge.arrays import AnyMatrix, Index, Mask, Vector
-from cmbmerge.consistency.templates import Template
+from cmbmerge.consistency.signal_templates import Template
 from cmbmerge.model.channel import Channel, Correlation, cross_noise
-from cmbmerge.model.frames import ARCMIN
-from cmbmerge.model.nearness import near
-from cmbmerge.model.pixels import common_rows
 from cmbmerge.model.response import Response, signal_covariance
+from cmbmerge.sphere.frames import ARCMIN
+from cmbmerge.sphere.masks import near
+from cmbmerge.sphere.pixels import common_rows
 
 _OVERLAP = 0.5  # resolutions: a datum this near the other footprint sees its sky
 _MARGIN = 1.5  # resolutions: a predictor's data farther out say next to nothing

@@ -8,10 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from cmbmerge.arrays import Matrix, Vector
-from cmbmerge.consistency.null import Buster, Null, root_of
-from cmbmerge.consistency.tails import standardized
-from cmbmerge.consistency.weighting import Columns, Weighting, projected_moments
+from cmbmerge.consistency.p_values import standardized
+from cmbmerge.consistency.quadratic_test import Null, NullBuster, root_of
 from cmbmerge.linalg import tiled
+from cmbmerge.linalg.inverse import DiagonalInverse, projected_moments
+from cmbmerge.linalg.matrices import added, diagonal_of
+from cmbmerge.linalg.templates import Columns
 
 _BATCH = 512  # columns that the template multiplies at once
 
@@ -54,7 +56,9 @@ class Pencil:
         """nu and chi-square of u - r v for each r in `gains`."""
         if self._diagonal is not None:
             return self._diagonal.scan(gains, u, v, template)
-        nu, chi2 = np.transpose([Buster(self.null(r), template).measure(u - r * v) for r in gains])
+        nu, chi2 = np.transpose(
+            [NullBuster(self.null(r), template).measure(u - r * v) for r in gains]
+        )
         return nu, chi2
 
     @cached_property
@@ -93,8 +97,8 @@ class _Diagonal:
     def rotate(self, values: Matrix) -> Matrix:
         return values if self.basis is None else self.basis.T @ values
 
-    def weighting(self, r: float) -> Weighting:
-        return Weighting(self.pencil.covariance(r), self.columns)
+    def weighting(self, r: float) -> DiagonalInverse:
+        return DiagonalInverse(self.pencil.covariance(r), self.columns)
 
     def scan(self, gains: Vector, u: Vector, v: Vector, template: Matrix) -> tuple[Vector, Vector]:
         u, v = self.rotate(u), self.rotate(v)
@@ -130,8 +134,8 @@ class _Rotated:
     r: float
 
     @cached_property
-    def _weighting(self) -> Weighting:
-        return Weighting(self.diagonal.pencil.covariance(self.r), self.diagonal.all_columns)
+    def _weighting(self) -> DiagonalInverse:
+        return DiagonalInverse(self.diagonal.pencil.covariance(self.r), self.diagonal.all_columns)
 
     def solve(self, values: Vector) -> Vector:
         solved = self._weighting.solve(self.diagonal.rotate(values))
@@ -147,21 +151,3 @@ def _squared_forms(template: Matrix, weights: Matrix) -> Vector:
         block[:, start:] /= 2
         total += 2 * np.sum((weights[:, :stop] @ block.T) * weights[:, start:stop], axis=1)
     return total
-
-
-def diagonal_of(covariance: Matrix) -> Vector:
-    return covariance if covariance.ndim == 1 else np.diagonal(covariance)
-
-
-def added(first: Matrix, second: Matrix) -> Matrix:
-    """The sum, as a new array, of two matrices that may each be given as a diagonal."""
-    if first.ndim == second.ndim:
-        return first + second
-    total, diagonal = (first.copy(), second) if first.ndim == 2 else (second.copy(), first)
-    total[np.diag_indices_from(total)] += diagonal
-    return total
-
-
-def times(matrix: Matrix, values: Matrix) -> Matrix:
-    """The product of a matrix, which may be given as a diagonal, and `values`."""
-    return (values.T * matrix).T if matrix.ndim == 1 else matrix @ values

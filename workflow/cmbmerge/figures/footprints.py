@@ -14,7 +14,7 @@ from cmbmerge.arrays import Mask, Matrix
 from cmbmerge.figures import panels, sky, style
 from cmbmerge.figures.views import WholeSky, sampled_vectors
 from cmbmerge.model.channel import Channel
-from cmbmerge.model.pixels import Pixels
+from cmbmerge.sphere.pixels import Pixels
 
 _COLUMNS = 3
 _OVERVIEW_WIDTH = 400

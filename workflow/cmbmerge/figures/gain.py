@@ -11,9 +11,9 @@ from cmbmerge.combination.scales import Scales, by_scale
 from cmbmerge.consistency.pair import near
 from cmbmerge.figures.style import ELL
 from cmbmerge.model.dataset import DataSet, SkyMap
-from cmbmerge.model.frames import ARCMIN
-from cmbmerge.model.pixels import Pixels
 from cmbmerge.model.response import Response
+from cmbmerge.sphere.frames import ARCMIN
+from cmbmerge.sphere.pixels import Pixels
 
 _RESOLVED = 0.1  # of the map's window: beyond this, the map holds next to nothing
 

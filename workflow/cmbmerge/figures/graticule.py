@@ -11,7 +11,7 @@ from matplotlib.collections import LineCollection
 from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.figures import style
 from cmbmerge.figures.views import View, WholeSky
-from cmbmerge.model.frames import to_angles, to_vectors
+from cmbmerge.sphere.frames import to_angles, to_vectors
 
 _NAMES = {
     "galactic": ("Galactic longitude", "latitude"),

@@ -15,7 +15,7 @@ from cmbmerge.arrays import Index, Matrix, Vector
 from cmbmerge.figures import style
 from cmbmerge.figures.graticule import draw_graticule
 from cmbmerge.figures.views import View, view_of
-from cmbmerge.model.pixels import Pixels
+from cmbmerge.sphere.pixels import Pixels
 
 _MOST_DOTS = 20_000
 _LEAST_COVER = 0.003  # of the image: a footprint that fills less is drawn as dots

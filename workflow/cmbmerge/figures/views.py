@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cmbmerge.arrays import Matrix, Vector
-from cmbmerge.model.frames import Frame, to_angles, to_vectors
-from cmbmerge.model.pixels import Pixels
+from cmbmerge.sphere.frames import Frame, to_angles, to_vectors
+from cmbmerge.sphere.pixels import Pixels
 
 _LARGEST_PATCH = np.radians(75)  # in radius
 _SMALLEST_PATCH = np.radians(0.02)

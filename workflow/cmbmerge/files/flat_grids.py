@@ -11,8 +11,8 @@ from cmbmerge.errors import InputError
 from cmbmerge.files import limits, sky_cards
 from cmbmerge.files.fits_files import FitsFile, card_number
 from cmbmerge.files.sky_cards import Overrides
-from cmbmerge.model.frames import Frame
-from cmbmerge.model.pixels import FlatPixels
+from cmbmerge.sphere.frames import Frame
+from cmbmerge.sphere.pixels import FlatPixels
 
 log = logging.getLogger(__name__)
 

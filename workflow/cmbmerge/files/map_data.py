@@ -14,8 +14,8 @@ from cmbmerge.arrays import Index, Vector
 from cmbmerge.files.columns import Column
 from cmbmerge.files.fits_files import card_number
 from cmbmerge.model.blanks import AS_STORED, UNSEEN, Scaling, is_blank, matching
-from cmbmerge.model.pixels import Pixels
 from cmbmerge.model.spellings import coinciding_cells
+from cmbmerge.sphere.pixels import Pixels
 
 log = logging.getLogger(__name__)
 

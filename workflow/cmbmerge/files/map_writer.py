@@ -14,9 +14,9 @@ from cmbmerge.files.fits_layout import BLOCK
 from cmbmerge.files.json_files import to_json
 from cmbmerge.model.blanks import UNSEEN
 from cmbmerge.model.dataset import SkyMap
-from cmbmerge.model.frames import to_angles
-from cmbmerge.model.pixels import FlatPixels, HealpixPixels
 from cmbmerge.model.response import Response
+from cmbmerge.sphere.frames import to_angles
+from cmbmerge.sphere.pixels import FlatPixels, HealpixPixels
 
 UNIT = "uK_CMB"
 _COORDSYS = {"galactic": "G", "equatorial": "C", "ecliptic": "E"}

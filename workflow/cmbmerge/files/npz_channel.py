@@ -13,7 +13,7 @@ from cmbmerge.files.kinds import file_kind
 from cmbmerge.files.numpy_files import npz_shapes, read_npz, real
 from cmbmerge.files.sky_cards import Overrides, stated_frame
 from cmbmerge.model.covariances import symmetrized
-from cmbmerge.model.pixels import HealpixPixels
+from cmbmerge.sphere.pixels import HealpixPixels
 
 _CSR = ("response_data", "response_indices", "response_indptr")
 _COO = ("response_data", "response_row", "response_col")

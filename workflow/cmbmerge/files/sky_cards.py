@@ -10,7 +10,7 @@ from cmbmerge.errors import InputError
 from cmbmerge.files.columns import name_key
 from cmbmerge.files.fits_files import card_number
 from cmbmerge.files.overrides import settle
-from cmbmerge.model.frames import FRAMES, Frame, check_frame
+from cmbmerge.sphere.frames import FRAMES, Frame, check_frame
 
 log = logging.getLogger(__name__)
 

@@ -16,10 +16,10 @@ from cmbmerge.files.fits_files import Hdu
 from cmbmerge.files.multipoles import bare_name, choose_column, require_start, sampled_multipoles
 from cmbmerge.files.overrides import settle
 from cmbmerge.files.tables import read_table
-from cmbmerge.model.frames import ARCMIN
 from cmbmerge.model.spectra import lcdm_spectrum
 from cmbmerge.model.unit_spellings import StatedUnit, stated_unit
 from cmbmerge.model.units import T_CMB
+from cmbmerge.sphere.frames import ARCMIN
 
 log = logging.getLogger(__name__)
 

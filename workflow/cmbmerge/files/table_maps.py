@@ -17,8 +17,8 @@ from cmbmerge.files.map_data import Layer, MapData, blanked
 from cmbmerge.files.orderings import nested_rows, nested_to_ring
 from cmbmerge.files.overrides import settle
 from cmbmerge.files.sky_cards import Overrides
-from cmbmerge.model.frames import ARCMIN, Frame, rotate, to_vectors
-from cmbmerge.model.pixels import HealpixPixels, Pixels, Points
+from cmbmerge.sphere.frames import ARCMIN, Frame, rotate, to_vectors
+from cmbmerge.sphere.pixels import HealpixPixels, Pixels, Points
 
 log = logging.getLogger(__name__)
 

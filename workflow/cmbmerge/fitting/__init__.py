@@ -2,7 +2,7 @@
 
 from cmbmerge.fitting.assessment import Assessment, assess
 from cmbmerge.fitting.foregrounds import Fit, fit_foregrounds
-from cmbmerge.fitting.leftover import with_leftover
 from cmbmerge.fitting.noise_levels import fit_noise
+from cmbmerge.fitting.residuals import with_leftover
 
 __all__ = ["Assessment", "Fit", "assess", "fit_foregrounds", "fit_noise", "with_leftover"]

@@ -15,8 +15,8 @@ from cmbmerge.errors import InputError
 from cmbmerge.fitting.estimates import foreground_maps
 from cmbmerge.fitting.foregrounds import ONE_BAND
 from cmbmerge.fitting.goodness import Residual, band_of, goodness
-from cmbmerge.fitting.leftover import Findings, Gains, Leftover, find_leftover
 from cmbmerge.fitting.maps import band_count
+from cmbmerge.fitting.residuals import Findings, Gains, Leftover, find_leftover
 from cmbmerge.model.dataset import DataSet, SkyMap
 from cmbmerge.model.foregrounds import Foreground
 

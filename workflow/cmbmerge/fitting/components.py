@@ -11,8 +11,8 @@ import numpy as np
 
 from cmbmerge.arrays import Matrix
 from cmbmerge.errors import InputError
+from cmbmerge.fitting.bandpowers import Bandpowers
 from cmbmerge.fitting.likelihood import Prior, Term, Values
-from cmbmerge.fitting.powers import Powers
 from cmbmerge.model.foregrounds import Emission, Foreground, Profile
 
 SPECTRAL = ("index", "temperature_k", "peak_ghz", "width")
@@ -69,7 +69,7 @@ class Candidate:
 
     @property
     def term(self) -> Term:
-        def expected(values: Values, powers: Sequence[Powers]) -> list[Matrix]:
+        def expected(values: Values, powers: Sequence[Bandpowers]) -> list[Matrix]:
             part = self.at(values)
             return [own.foreground(part) for own in powers]
 

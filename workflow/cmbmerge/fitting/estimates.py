@@ -10,10 +10,10 @@ from cmbmerge.arrays import Vector
 from cmbmerge.combination.correction import Correction
 from cmbmerge.combination.problem import Problem
 from cmbmerge.fitting.uncertainty import UNCERTAINTY
-from cmbmerge.model import harmonics
 from cmbmerge.model.dataset import SkyMap
 from cmbmerge.model.foregrounds import Foreground, Profile
-from cmbmerge.model.pixels import shared_rows
+from cmbmerge.sphere import harmonics
+from cmbmerge.sphere.pixels import shared_rows
 
 
 def foreground_maps(problem: Problem, sky: SkyMap) -> dict[str, SkyMap]:

@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cmbmerge.arrays import Matrix, Vector
+from cmbmerge.fitting.bandpowers import Bandpowers
 from cmbmerge.fitting.likelihood import Prior, Term, Values
-from cmbmerge.fitting.powers import Powers
 
 _RESPONSE, _STRAY, _ALL = "(response)", "(stray)", "(all)"
 
@@ -23,7 +23,7 @@ _STRAY_WIDTH = 4.0
 _STRAY_TILT = Prior(-2.0, 1.0, limit=2.0)  # from the CMB's own spectrum to l^-4 times it
 
 
-def unexplained(powers: Powers) -> Matrix:
+def unexplained(powers: Bandpowers) -> Matrix:
     """The power of each map that no sum of the others has, (cells, maps), whatever their gains."""
     rms = np.sqrt(np.einsum("caa->ca", powers.observed)) + 1e-150
     inverse = np.linalg.pinv(powers.observed / rms[:, None] / rms[:, :, None], hermitian=True)
@@ -44,7 +44,7 @@ class Faults:
     last: int
 
     @classmethod
-    def of(cls, powers: Sequence[Powers]) -> Faults:
+    def of(cls, powers: Sequence[Bandpowers]) -> Faults:
         signs, gains, strays = dict[str, float](), dict[str, float](), dict[str, float]()
         first = min(int(p.view.edges[1]) for p in powers)
         for p in powers:
@@ -61,7 +61,7 @@ class Faults:
     def alike(self) -> Term:
         """The factor on the sky of maps that agree, whatever the gain that they share."""
 
-        def factors(values: Values, powers: Sequence[Powers]) -> list[Matrix]:
+        def factors(values: Values, powers: Sequence[Bandpowers]) -> list[Matrix]:
             return [np.full_like(p.observed, np.exp(2 * values[_RESPONSE][_ALL])) for p in powers]
 
         prior = Prior(float(np.median(list(self.rough_gains.values()))), _FREE_GAIN)
@@ -78,7 +78,7 @@ class Faults:
         widths = {f"{name} beam": Prior(0, _BEAM_WIDTH) for name in self.signs}
         return replace(term, priors={**term.priors, **widths})
 
-    def _factors(self, values: Values, powers: Sequence[Powers]) -> list[Matrix]:
+    def _factors(self, values: Values, powers: Sequence[Bandpowers]) -> list[Matrix]:
         def window(name: str, lmax: int) -> Vector:
             fall = values[_RESPONSE].get(f"{name} beam", 0) * (np.arange(lmax + 1) / self.last) ** 2
             return self.signs[name] * np.exp(values[_RESPONSE][name] - fall)
@@ -88,7 +88,7 @@ class Faults:
     def stray(self) -> Term:
         """A signal in one map only: drifts, ground pickup, or a sky that is out of place."""
 
-        def expected(values: Values, powers: Sequence[Powers]) -> list[Matrix]:
+        def expected(values: Values, powers: Sequence[Bandpowers]) -> list[Matrix]:
             own, cl = values[_STRAY], powers[0].cl
             ell = np.maximum(np.arange(cl.size) / self.first, 1)
             found = [np.zeros_like(p.observed) for p in powers]

@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from cmbmerge.arrays import Matrix
+from cmbmerge.fitting.bandpowers import Bandpowers
 from cmbmerge.fitting.likelihood import Prior, Term, Values
-from cmbmerge.fitting.powers import Powers
 from cmbmerge.model.channel import Channel
 
 NOISE = "(noise)"
@@ -22,20 +22,20 @@ def known_noise(maps: Sequence[Channel]) -> dict[str, Prior]:
 def noise_term(priors: Mapping[str, Prior]) -> Term:
     """The noise, with the ln of a factor on the rms of each channel named in `priors`."""
 
-    def expected(values: Values, powers: Sequence[Powers]) -> list[Matrix]:
+    def expected(values: Values, powers: Sequence[Bandpowers]) -> list[Matrix]:
         factors = (np.exp([values[NOISE].get(name, 0) for name in p.view.names]) for p in powers)
         return [p.noise * np.outer(f, f) for p, f in zip(powers, factors, strict=True)]
 
     return Term(NOISE, expected, priors)
 
 
-def _cmb(values: Values, powers: Sequence[Powers]) -> list[Matrix]:
+def _cmb(values: Values, powers: Sequence[Bandpowers]) -> list[Matrix]:
     own, cl = values[CMB.name], powers[0].cl
     ell = np.maximum(np.arange(cl.size), 1) / max(p.view.edges[-1] for p in powers)
     return [p.cmb(cl * np.exp(own["amplitude"]) * ell ** own["tilt"]) for p in powers]
 
 
-def _aliasing(values: Values, powers: Sequence[Powers]) -> list[Matrix]:
+def _aliasing(values: Values, powers: Sequence[Bandpowers]) -> list[Matrix]:
     return [np.exp(values[ALIASING.name]["amplitude"]) * p.aliased for p in powers]
 
 

@@ -8,7 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from cmbmerge.arrays import Matrix, Vector
+from cmbmerge.fitting.bandpowers import Bandpowers
 from cmbmerge.fitting.catalogue import automatic, with_correlation
+from cmbmerge.fitting.common_resolution import View, views_of
 from cmbmerge.fitting.faults import Faults, unexplained
 from cmbmerge.fitting.instrument_terms import ALIASING, CMB, NOISE, known_noise, noise_term
 from cmbmerge.fitting.level import WORST, Level
@@ -16,8 +18,6 @@ from cmbmerge.fitting.likelihood import Likelihood, Prior, Term, Values, complet
 from cmbmerge.fitting.maps import in_order, overlapping, simplified
 from cmbmerge.fitting.measurements import Measurements
 from cmbmerge.fitting.models import Model
-from cmbmerge.fitting.powers import Powers
-from cmbmerge.fitting.views import View, views_of
 from cmbmerge.model.channel import Channel
 
 _UNKNOWN = 3.0  # the width of the prior on the ln of a level that is to be fitted
@@ -168,7 +168,7 @@ def _tied(priors: Mapping[str, Prior], leader: str | None, offsets: Mapping[str,
     """The noise, where the ln levels in `offsets` are relative to the `leader`'s, if any."""
     noise = noise_term(priors)
 
-    def expected(values: Values, powers: Sequence[Powers]) -> list[Matrix]:
+    def expected(values: Values, powers: Sequence[Bandpowers]) -> list[Matrix]:
         base = values[NOISE][leader] if leader else 0
         tied = {name: base + offset for name, offset in offsets.items()}
         return noise.expected({NOISE: {**values[NOISE], **tied}}, powers)
@@ -176,7 +176,7 @@ def _tied(priors: Mapping[str, Prior], leader: str | None, offsets: Mapping[str,
     return replace(noise, expected=expected)
 
 
-def _highest(name: str, powers: Sequence[Powers]) -> float:
+def _highest(name: str, powers: Sequence[Bandpowers]) -> float:
     """The ln of the factor at which the noise is all that other maps do not explain."""
     ratios = []
     for own in (p for p in powers if name in p.view.names):

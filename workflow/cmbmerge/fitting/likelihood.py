@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from cmbmerge.arrays import Matrix, Vector
-from cmbmerge.fitting.powers import Powers
+from cmbmerge.fitting.bandpowers import Bandpowers
 
 Values: TypeAlias = Mapping[str, Mapping[str, float]]
 """Parameters, by the name of their term and their own."""
@@ -44,7 +44,7 @@ class Term:
     """
 
     name: str
-    expected: Callable[[Values, Sequence[Powers]], list[Matrix]]
+    expected: Callable[[Values, Sequence[Bandpowers]], list[Matrix]]
     priors: Mapping[str, Prior]
     needs: tuple[str, ...] = ()
     multiplies: bool = False
@@ -92,7 +92,7 @@ class Likelihood:
     """
 
     def __init__(
-        self, powers: Sequence[Powers], *, accuracy: float = 0.025, with_cmb: bool = False
+        self, powers: Sequence[Bandpowers], *, accuracy: float = 0.025, with_cmb: bool = False
     ) -> None:
         self.powers = powers
         self._bases = [np.eye(len(p.maps)) if with_cmb else p.contrasts for p in powers]

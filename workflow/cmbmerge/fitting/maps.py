@@ -9,13 +9,13 @@ from itertools import compress
 import numpy as np
 
 from cmbmerge.arrays import Index, Mask, Matrix, Vector
-from cmbmerge.model import harmonics, transforms
 from cmbmerge.model.beams import Beam
 from cmbmerge.model.channel import Channel, Correlation, paired_rows
 from cmbmerge.model.noise import DenseNoise, Noise, SpectralNoise, WhiteNoise
-from cmbmerge.model.pixels import HealpixPixels, Pixels
 from cmbmerge.model.response import Response
-from cmbmerge.solvers.resampling import quadrature_limit
+from cmbmerge.sphere import harmonics, transforms
+from cmbmerge.sphere.pixels import HealpixPixels, Pixels
+from cmbmerge.sphere.regrid import quadrature_limit
 
 MOST_PIXELS = 2**20
 """A HEALPix map with more pixels than this is fitted on a coarser grid."""

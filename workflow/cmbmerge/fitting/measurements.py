@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cmbmerge.arrays import Vector
+from cmbmerge.fitting.bandpowers import Bandpowers
+from cmbmerge.fitting.common_resolution import View, views_of
 from cmbmerge.fitting.maps import band_count, in_order, noise_coefficients, overlapping, simplified
-from cmbmerge.fitting.powers import Powers
-from cmbmerge.fitting.views import View, views_of
 from cmbmerge.model.channel import Channel, Correlation
 from cmbmerge.model.foregrounds import Profile
-from cmbmerge.model.pixels import Pixels
+from cmbmerge.sphere.pixels import Pixels
 
 _ZONE_PIXELS = 300  # the fewest that make a zone
 
@@ -58,11 +58,11 @@ class Measurements:
         views = (view for view in self.views if band_count(view.maps) > 1)
         return 1 - float(np.mean(np.any([v.pixels.rows_at(places) >= 0 for v in views], axis=0)))
 
-    def powers(self, profiles: Sequence[Profile | None] = (), zones: int = 1) -> list[Powers]:
+    def powers(self, profiles: Sequence[Profile | None] = (), zones: int = 1) -> list[Bandpowers]:
         """In `zones` from faint to bright, weighted to even out what `profiles` say."""
         distinct = list({id(p): p for p in profiles if p is not None}.values())
         return [
-            Powers(view, _zones(view, distinct, zones), self.cl, self.coefficients)
+            Bandpowers(view, _zones(view, distinct, zones), self.cl, self.coefficients)
             for view in self.views
         ]
 

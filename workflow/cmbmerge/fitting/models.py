@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cmbmerge.arrays import Matrix
+from cmbmerge.fitting.bandpowers import Bandpowers
 from cmbmerge.fitting.components import CURVATURE, Candidate, describe
 from cmbmerge.fitting.instrument_terms import NOISE
 from cmbmerge.fitting.likelihood import Likelihood, Prior, Solution, Term, Values, completed, summed
-from cmbmerge.fitting.powers import Powers
 from cmbmerge.model.foregrounds import Foreground
 
 _SPATIAL = ("amplitude", "slope", "curvature", "latitude_power")
@@ -103,7 +103,7 @@ class Model:
         values, errors = self.solution.values[NOISE], self.solution.errors[NOISE]
         return {name: (float(np.exp(values[name])), errors[name]) for name in values}
 
-    def expected(self, powers: Powers) -> Matrix:
+    def expected(self, powers: Bandpowers) -> Matrix:
         """The covariance of each cell, but for the CMB that cancels."""
         values, terms = self.solution.values, self.terms
         return summed(terms, [term.expected(values, [powers]) for term in terms])[0]

@@ -7,14 +7,14 @@ from typing import TypeAlias
 
 import numpy as np
 
+from cmbmerge.fitting.amplitude_maps import Regions, low_and_high, regions
+from cmbmerge.fitting.bandpowers import Bandpowers
 from cmbmerge.fitting.catalogue import automatic, with_correlation
 from cmbmerge.fitting.components import CURVATURE, Candidate
 from cmbmerge.fitting.likelihood import Likelihood, Term
 from cmbmerge.fitting.maps import band_count
 from cmbmerge.fitting.measurements import Measurements
 from cmbmerge.fitting.models import Model
-from cmbmerge.fitting.powers import Powers
-from cmbmerge.fitting.templates import Regions, low_and_high, regions
 from cmbmerge.model.foregrounds import Profile
 
 Profiles: TypeAlias = Mapping[str | None, Profile | None]
@@ -57,10 +57,10 @@ def _first_look(measurements: Measurements, others: Sequence[Term]) -> tuple[Mod
     return model, {"low": low, "high": high}
 
 
-def _best_view(model: Model) -> Powers:
+def _best_view(model: Model) -> Bandpowers:
     """That with the most sky and bands."""
 
-    def merit(powers: Powers) -> tuple[float, bool]:
+    def merit(powers: Bandpowers) -> tuple[float, bool]:
         view = powers.view
         sky = view.pixels.size * view.pixels.area
         return sky * (band_count(view.maps) - 1), view.edges[0] <= _TEMPLATE_L < view.edges[-1]

@@ -13,13 +13,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from cmbmerge.arrays import Index, Matrix, Vector
+from cmbmerge.fitting.bandpowers import Bandpowers
+from cmbmerge.fitting.common_resolution import ALIAS_FREE
 from cmbmerge.fitting.measurements import Measurements
-from cmbmerge.fitting.powers import Powers
-from cmbmerge.fitting.views import ALIAS_FREE
-from cmbmerge.model import harmonics
 from cmbmerge.model.channel import Channel, Correlation
 from cmbmerge.model.noise import Noise, SpectralNoise
-from cmbmerge.solvers.resampling import quadrature_limit
+from cmbmerge.sphere import harmonics
+from cmbmerge.sphere.regrid import quadrature_limit
 
 # A Gaussian kernel leaves 0.2% of the variance beyond three times its half-power l. Drifts, which
 # fall as a power of l, leave over 1%.
@@ -75,7 +75,7 @@ def noise_ratio(
     return NoiseRatio(float(seen[k]), float(sound), max(round(count[k]), 1), int(last[k]))
 
 
-def _cells(powers: Powers) -> Matrix:
+def _cells(powers: Bandpowers) -> Matrix:
     """Rows: each bin's last l; its modes; and its power as seen, at least and at most."""
     z, ell = powers.contrasts[0], np.sqrt(np.mean(powers.bins**2, axis=1)).astype(int)
     ways = np.sqrt([_ways(channel, ell) for channel in powers.maps])  # (maps, ways, bins)

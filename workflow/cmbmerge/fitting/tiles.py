@@ -17,12 +17,12 @@ from scipy.spatial.distance import pdist, squareform
 
 from cmbmerge.arrays import Index, Matrix, Vector
 from cmbmerge.fitting.smoothed_noise import known_up_to
-from cmbmerge.model import harmonics
+from cmbmerge.linalg.projection import orthonormal
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.noise import DenseNoise
-from cmbmerge.model.offsets import orthonormal
-from cmbmerge.model.pixels import HealpixPixels, Pixels
-from cmbmerge.solvers.resampling import quadrature_limit
+from cmbmerge.sphere import harmonics
+from cmbmerge.sphere.pixels import HealpixPixels, Pixels
+from cmbmerge.sphere.regrid import quadrature_limit
 
 _TILE_PIXELS = 256  # many beams across, and still a cheap eigenproblem
 _FEWEST_PIXELS = 16  # of a tile; offsets take four of them

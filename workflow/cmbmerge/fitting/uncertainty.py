@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from cmbmerge.arrays import Vector
+from cmbmerge.fitting.bandpowers import Bandpowers
 from cmbmerge.fitting.catalogue import table_frequencies
 from cmbmerge.fitting.likelihood import nudged
 from cmbmerge.fitting.models import Model
-from cmbmerge.fitting.powers import Powers
 from cmbmerge.model.foregrounds import Emission, Foreground
 from cmbmerge.model.units import cmb_per_rj
 
@@ -47,7 +47,7 @@ def uncertainty(model: Model) -> Foreground:
     return replace(unit, slope=slope, amplitude=amplitude)
 
 
-def _excess(model: Model, powers: Powers) -> Vector:
+def _excess(model: Model, powers: Bandpowers) -> Vector:
     """In each cell, the mean power that using w rather than the best weights adds, to 2nd order.
 
     If the true covariance is N + dN, that is (dN w)' Z' (Z N Z')^-1 Z (dN w).
@@ -67,7 +67,7 @@ def _excess(model: Model, powers: Powers) -> Vector:
     )
 
 
-def _between_peaks(model: Model, powers: Powers) -> Vector:
+def _between_peaks(model: Model, powers: Bandpowers) -> Vector:
     """The same if a rival peak is the true one, weighted by its probability."""
     peaks, weights = [model.solution, *model.rivals], powers.weights(model.expected(powers))
     chances = np.exp([(model.solution.cost - peak.cost) / 2 for peak in peaks])

@@ -12,9 +12,9 @@ from cmbmerge.ingest.noise_levels import StatedNoise
 from cmbmerge.ingest.rows import Rows
 from cmbmerge.ingest.sources import blaming, is_finer
 from cmbmerge.model import fill_values
-from cmbmerge.model.frames import rotate, to_vectors
-from cmbmerge.model.pixels import Pixels
 from cmbmerge.model.response import Response
+from cmbmerge.sphere.frames import rotate, to_vectors
+from cmbmerge.sphere.pixels import Pixels
 
 log = logging.getLogger(__name__)
 

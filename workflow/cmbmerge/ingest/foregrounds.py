@@ -18,8 +18,8 @@ from cmbmerge.files.yaml_files import write_yaml
 from cmbmerge.ingest.sources import blaming, checksums, load_map
 from cmbmerge.model.dataset import SkyMap
 from cmbmerge.model.foregrounds import PIVOT, Emission, Foreground, Profile
-from cmbmerge.model.pixels import HealpixPixels
 from cmbmerge.model.response import Response
+from cmbmerge.sphere.pixels import HealpixPixels
 
 _STARTS = {
     "amplitude": 1.0,

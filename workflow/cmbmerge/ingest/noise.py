@@ -11,11 +11,11 @@ from cmbmerge.ingest.noise_levels import StatedNoise
 from cmbmerge.ingest.noise_spectra import tabulated_noise
 from cmbmerge.ingest.rows import Rows
 from cmbmerge.ingest.sources import load_beam
-from cmbmerge.model import harmonics
 from cmbmerge.model.covariances import check_covariance
 from cmbmerge.model.noise import DenseNoise, Noise, SpectralNoise, WhiteNoise
-from cmbmerge.model.pixels import Pixels
 from cmbmerge.solvers.planning import require_memory
+from cmbmerge.sphere import harmonics
+from cmbmerge.sphere.pixels import Pixels
 
 MAX_TIME_STEPS = 2**23
 _HIGHEST = 20_000

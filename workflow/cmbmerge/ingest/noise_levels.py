@@ -15,7 +15,7 @@ from cmbmerge.files.matrices import array_unit
 from cmbmerge.files.units import depth_factor, noise_factor
 from cmbmerge.ingest.rows import Rows
 from cmbmerge.ingest.sources import load_matrix
-from cmbmerge.model.frames import ARCMIN
+from cmbmerge.sphere.frames import ARCMIN
 
 log = logging.getLogger(__name__)
 

@@ -7,12 +7,12 @@ import numpy as np
 from cmbmerge.arrays import Vector
 from cmbmerge.ingest.bandpasses import nominal_doubts
 from cmbmerge.ingest.rows import Rows
-from cmbmerge.model import harmonics
 from cmbmerge.model.beams import FWHM_PER_SIGMA
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.response import Response, signal_covariance
 from cmbmerge.model.spectra import lcdm_spectrum
-from cmbmerge.model.typical_sky import slip_of_unit, typical_foregrounds
+from cmbmerge.model.typical_sky import typical_foregrounds, unit_error_decades
+from cmbmerge.sphere import harmonics
 
 _SAMPLE = 100_000
 _PIT = 50  # times the rms; a cluster or an oversubtracted source is less deep
@@ -58,7 +58,7 @@ def _rms_doubts(channel: Channel, rows: Rows, stride: int) -> Iterator[str]:
     low, high = np.percentile(channel.data[::stride], [16, 84])
     rms, cmb = (high - low) / 2, _sky_rms(channel.response, lcdm_spectrum()[: _LMAX + 1])
     foregrounds = _sky_rms(channel.response, typical_foregrounds(channel, _LMAX, quantile=0.5))
-    if cmb and rms and (slip := slip_of_unit(rms, cmb, foregrounds)):
+    if cmb and rms and (slip := unit_error_decades(rms, cmb, foregrounds)):
         expected = f"the CMB alone gives {cmb:.3g}"
         if foregrounds > cmb:
             typical = np.hypot(cmb, foregrounds)

@@ -16,8 +16,8 @@ from cmbmerge.files.table_maps import directions, position_columns, table_frame
 from cmbmerge.files.tables import read_table
 from cmbmerge.model import instruments
 from cmbmerge.model.beams import Beam
-from cmbmerge.model.frames import Frame
 from cmbmerge.model.response import Response
+from cmbmerge.sphere.frames import Frame
 
 _POSITIONS = ("lon", "lat", "x", "y", "z")
 

@@ -26,11 +26,11 @@ from cmbmerge.ingest.bandpasses import load_bandpass
 from cmbmerge.ingest.pointings import pointing_response
 from cmbmerge.ingest.sources import load_beam, load_map, without_fills
 from cmbmerge.model.beams import Beam
-from cmbmerge.model.pixels import HealpixPixels, Pixels
 from cmbmerge.model.response import Response
 from cmbmerge.model.spectra import HIGHEST_MULTIPOLE
 from cmbmerge.model.spellings import coinciding_cells
 from cmbmerge.model.units import Bandpass
+from cmbmerge.sphere.pixels import HealpixPixels, Pixels
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -7,7 +7,7 @@ from cmbmerge.combination.settings import Settings, Target
 from cmbmerge.config.consistency import TemplateSettings
 from cmbmerge.config.run import Config
 from cmbmerge.consistency.options import Options
-from cmbmerge.consistency.templates import Template
+from cmbmerge.consistency.signal_templates import Template
 from cmbmerge.files.spectra import check_cmb_spectrum, read_spectrum
 from cmbmerge.ingest.foregrounds import load_foregrounds
 from cmbmerge.ingest.noise_levels import load_covariance

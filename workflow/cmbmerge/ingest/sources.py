@@ -21,7 +21,7 @@ from cmbmerge.files.matrices import read_array, read_covariance
 from cmbmerge.files.sources import checksum
 from cmbmerge.model import fill_values
 from cmbmerge.model.beams import Beam
-from cmbmerge.model.pixels import Pixels
+from cmbmerge.sphere.pixels import Pixels
 
 log = logging.getLogger(__name__)
 

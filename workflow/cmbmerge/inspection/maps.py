@@ -17,9 +17,9 @@ from cmbmerge.files.maps import read_map
 from cmbmerge.files.units import parse_unit
 from cmbmerge.inspection.entries import FILL, Lines, channel, scalar, source
 from cmbmerge.model import fill_values
-from cmbmerge.model.frames import ARCMIN, FRAMES
-from cmbmerge.model.pixels import FlatPixels, HealpixPixels, Pixels
 from cmbmerge.model.unit_spellings import stated_unit
+from cmbmerge.sphere.frames import ARCMIN, FRAMES
+from cmbmerge.sphere.pixels import FlatPixels, HealpixPixels, Pixels
 
 FRAME_KEY = f"frame: {FILL}  # {', '.join(FRAMES)}"
 _NOISE_COLUMNS = {

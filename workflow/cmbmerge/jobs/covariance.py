@@ -11,12 +11,12 @@ from cmbmerge import store
 from cmbmerge.arrays import Vector
 from cmbmerge.config import Config
 from cmbmerge.ingest.settings import load_spectrum
-from cmbmerge.model import harmonics
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.dataset import DataSet
 from cmbmerge.model.foregrounds import band_spectrum
 from cmbmerge.model.response import signal_covariance
 from cmbmerge.model.spectra import band_limit
+from cmbmerge.sphere import harmonics
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ import numpy as np
 from cmbmerge.arrays import Vector
 from cmbmerge.errors import InputError
 from cmbmerge.model.arguments import finite, number, replace_field
-from cmbmerge.model.frames import ARCMIN
+from cmbmerge.sphere.frames import ARCMIN
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 

@@ -15,12 +15,12 @@ from cmbmerge.errors import InputError, TooLargeError
 from cmbmerge.linalg import tiled
 from cmbmerge.model import arguments, fill_values
 from cmbmerge.model.arguments import finite, number, replace_field
-from cmbmerge.model.frames import ARCMIN
 from cmbmerge.model.noise import Noise, WhiteNoise
 from cmbmerge.model.offsets import Offsets
-from cmbmerge.model.pixels import Pixels, common_rows
 from cmbmerge.model.response import Response
 from cmbmerge.model.units import Bandpass
+from cmbmerge.sphere.frames import ARCMIN
+from cmbmerge.sphere.pixels import Pixels, common_rows
 
 log = logging.getLogger(__name__)
 

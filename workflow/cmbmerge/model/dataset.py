@@ -12,13 +12,14 @@ import numpy as np
 from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.errors import InputError
 from cmbmerge.linalg import tiled
-from cmbmerge.model import harmonics
+from cmbmerge.linalg.projection import orthonormal
 from cmbmerge.model.channel import Channel, Correlation, paired_rows
 from cmbmerge.model.foregrounds import Foreground
 from cmbmerge.model.noise import DenseNoise, Noise, SpectralNoise, WhiteNoise
-from cmbmerge.model.offsets import Offsets, orthonormal
+from cmbmerge.model.offsets import Offsets
 from cmbmerge.model.response import Response
 from cmbmerge.model.spellings import spelt_alike
+from cmbmerge.sphere import harmonics
 
 _WHITE_FLOOR = 0.01  # the least share of a matrix-free map's error variance that counts as white
 

@@ -12,9 +12,9 @@ from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.errors import InputError
 from cmbmerge.model.arguments import finite, number, replace_field
 from cmbmerge.model.beams import same_table
-from cmbmerge.model.frames import rotate
-from cmbmerge.model.pixels import HealpixPixels, Pixels
 from cmbmerge.model.units import KELVIN_PER_GHZ, Bandpass, check_frequency, cmb_per_rj
+from cmbmerge.sphere.frames import rotate
+from cmbmerge.sphere.pixels import HealpixPixels, Pixels
 
 PIVOT = 10
 """The multipole at which a component's `amplitude` is stated."""

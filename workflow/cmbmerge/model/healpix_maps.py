@@ -14,11 +14,11 @@ from cmbmerge.model.beams import Beam
 from cmbmerge.model.blanks import is_blank, matching
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.dataset import SkyMap
-from cmbmerge.model.frames import Frame
 from cmbmerge.model.noise import WhiteNoise
 from cmbmerge.model.offsets import Offsets
-from cmbmerge.model.pixels import HealpixPixels
 from cmbmerge.model.response import Response
+from cmbmerge.sphere.frames import Frame
+from cmbmerge.sphere.pixels import HealpixPixels
 
 log = logging.getLogger(__name__)
 

@@ -12,9 +12,9 @@ from scipy import sparse, special
 from cmbmerge.arrays import Index, Matrix, Vector
 from cmbmerge.errors import InputError
 from cmbmerge.model.beams import FWHM_PER_SIGMA, Beam
-from cmbmerge.model.frames import ARCMIN, Frame, rotate
-from cmbmerge.model.pixels import Points
 from cmbmerge.model.response import Response
+from cmbmerge.sphere.frames import ARCMIN, Frame, rotate
+from cmbmerge.sphere.pixels import Points
 
 MAX_AXIS_RATIO = 10
 MAX_PRIMARY_ARCMIN = 2400

@@ -13,10 +13,10 @@ from scipy import linalg
 from cmbmerge.arrays import Index, Mask, Matrix, Vector
 from cmbmerge.errors import InputError
 from cmbmerge.linalg import tiled
-from cmbmerge.model import harmonics, transforms
 from cmbmerge.model.arguments import finite, number, replace_field, with_blanks
 from cmbmerge.model.covariances import check_covariance, check_symmetric
-from cmbmerge.model.pixels import Pixels
+from cmbmerge.sphere import harmonics, transforms
+from cmbmerge.sphere.pixels import Pixels
 
 
 @dataclass(frozen=True)

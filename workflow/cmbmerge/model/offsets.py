@@ -6,7 +6,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from cmbmerge.arrays import AnyMatrix, Index, Mask, Matrix
 from cmbmerge.errors import InputError
@@ -54,19 +54,3 @@ def group_templates(labels: Index) -> AnyMatrix:
     """One constant offset for each distinct label, such as a scan number."""
     group = np.unique(labels, return_inverse=True)[1]
     return sparse.csr_array((np.ones(group.size), (np.arange(group.size), group)))
-
-
-def orthonormal(columns: Matrix) -> Matrix:
-    """An orthonormal basis of the span of `columns`, whatever their scales and repeats."""
-    norms = np.linalg.norm(columns, axis=0)
-    if not norms.any():
-        return np.zeros((len(columns), 0))
-    unit = np.asfortranarray(columns[:, norms > 0])
-    unit /= norms[norms > 0]
-    q, r, _ = linalg.qr(unit, mode="economic", pivoting=True, overwrite_a=True, check_finite=False)
-    return q[:, : np.sum(np.abs(np.diagonal(r)) > 1e-10)]
-
-
-def project_out(values: Matrix, basis: Matrix) -> Matrix:
-    """`values` less their part in the span of the orthonormal `basis`."""
-    return values - basis @ (basis.T @ values) if basis.shape[1] else values

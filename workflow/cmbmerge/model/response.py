@@ -8,11 +8,12 @@ import numpy as np
 
 from cmbmerge.arrays import Alm, AnyMatrix, Index, Mask, Matrix, Vector
 from cmbmerge.errors import InputError
-from cmbmerge.model import arguments, harmonics, transforms
+from cmbmerge.model import arguments
 from cmbmerge.model.arguments import replace_field
 from cmbmerge.model.beams import Beam, same_table
-from cmbmerge.model.frames import ARCMIN, Frame
-from cmbmerge.model.pixels import Pixels, subdivided
+from cmbmerge.sphere import harmonics, transforms
+from cmbmerge.sphere.frames import ARCMIN, Frame
+from cmbmerge.sphere.pixels import Pixels, subdivided
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -9,9 +9,9 @@ import numpy as np
 
 from cmbmerge.arrays import Vector
 from cmbmerge.errors import InputError
-from cmbmerge.model import harmonics
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.response import Response
+from cmbmerge.sphere import harmonics
 
 log = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ import numpy as np
 from cmbmerge.arrays import Index, Matrix
 from cmbmerge.model.channel import Channel, Correlation, by_sharpness
 from cmbmerge.model.noise import SpectralNoise
-from cmbmerge.model.pixels import FlatPixels, Pixels
+from cmbmerge.sphere.pixels import FlatPixels, Pixels
 
 _SAME_PLACE = 0.01  # of a pixel's side, which allows for cards with few digits
 _SAMPLE = 500  # pixels at which two grids are compared

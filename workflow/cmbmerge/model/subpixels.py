@@ -15,10 +15,10 @@ from itertools import permutations
 import numpy as np
 
 from cmbmerge.arrays import Matrix, Vector
-from cmbmerge.model import harmonics
 from cmbmerge.model.channel import Channel, area_per_datum
-from cmbmerge.model.pixels import Pixels
 from cmbmerge.model.response import Response
+from cmbmerge.sphere import harmonics
+from cmbmerge.sphere.pixels import Pixels
 
 _CHOICES = (1, 2, 3, 4, 6, 8)
 _UNCANCELLED = 0.05  # of the shapes' error between two beams on one grid, where shapes change

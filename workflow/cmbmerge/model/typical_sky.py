@@ -44,7 +44,7 @@ def typical_foregrounds(channel: Channel, lmax: int, *, quantile: float) -> Vect
     return cl * resolved * np.quantile(_DISC.at(vectors), quantile) ** 2
 
 
-def slip_of_unit(rms: float, cmb: float, foregrounds: float) -> int:
+def unit_error_decades(rms: float, cmb: float, foregrounds: float) -> int:
     """The power of ten, a multiple of 3, by which an rms is off; 0 if the sky could give it."""
     typical = np.hypot(cmb, foregrounds)
     if not rms or typical / _SLIP <= rms <= max(_NOISY * cmb, _SLIP * foregrounds):

@@ -17,14 +17,14 @@ from cmbmerge.ingest.foregrounds import load_foregrounds
 from cmbmerge.ingest.rows import with_stated_window
 from cmbmerge.ingest.settings import load_spectrum
 from cmbmerge.ingest.sources import blaming, load_beam
-from cmbmerge.model import harmonics
 from cmbmerge.model.beams import Beam
 from cmbmerge.model.dataset import SkyMap
-from cmbmerge.model.pixels import HealpixPixels
 from cmbmerge.model.response import Response
 from cmbmerge.model.units import Bandpass
 from cmbmerge.simulation.sky import Sky
 from cmbmerge.solvers.planning import require_memory
+from cmbmerge.sphere import harmonics
+from cmbmerge.sphere.pixels import HealpixPixels
 
 _FINER = 4  # a pixel is the mean of this many parts squared
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from cmbmerge.arrays import Alm, Vector
-from cmbmerge.model import harmonics, transforms
 from cmbmerge.model.foregrounds import Foreground, Profile, Tuned
-from cmbmerge.model.pixels import HealpixPixels
+from cmbmerge.sphere import harmonics, transforms
+from cmbmerge.sphere.pixels import HealpixPixels
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from cmbmerge.arrays import Matrix, Vector
-from cmbmerge.model import harmonics
 from cmbmerge.model.response import Response
 from cmbmerge.solvers.covariance import Covariance, SkyTerm
+from cmbmerge.sphere import harmonics
 
 
 @dataclass(frozen=True)

@@ -14,22 +14,22 @@ import numpy as np
 
 from cmbmerge.arrays import Mask, Matrix, Vector
 from cmbmerge.errors import InputError
+from cmbmerge.linalg.conjugate_gradients import Solution, conjugate_gradients
+from cmbmerge.linalg.operators import BlockEntry, BlockOperator, Composed, Explicit
+from cmbmerge.linalg.projection import project_out
 from cmbmerge.model.channel import by_sharpness
-from cmbmerge.model.offsets import project_out
 from cmbmerge.solvers.blocks import Block
-from cmbmerge.solvers.conjugate_gradients import Solution, conjugate_gradients
 from cmbmerge.solvers.covariance import Covariance
-from cmbmerge.solvers.links import Link, Linked, Mixed
+from cmbmerge.solvers.deprojection import Patterns
 from cmbmerge.solvers.low_modes import LowModes
-from cmbmerge.solvers.patterns import Patterns
-from cmbmerge.solvers.preconditioner import Preconditioner
-from cmbmerge.solvers.resampling import Resampler, window_ratio
+from cmbmerge.solvers.preconditioners.choice import Preconditioner
+from cmbmerge.sphere.regrid import Resampler, window_ratio
 
 _MOST_MODES, _MOST_ELEMENTS = 40, 10**8  # of offsets that the preconditioner is corrected for
 
 
-class Contrasts(Linked):
-    """Z, given as `links`; the stretches of z that belong to each channel are the `blocks`.
+class Contrasts(BlockOperator):
+    """Z, given as `entries`; the stretches of z that belong to each channel are the `blocks`.
 
     Z is `local` if each of its rows is much as its block describes it. Once it is `blind_to` the
     sky's monopole and dipole, they cancel in it exactly.
@@ -39,18 +39,18 @@ class Contrasts(Linked):
         self,
         covariance: Covariance,
         blocks: Sequence[Block],
-        links: Sequence[Link],
+        entries: Sequence[BlockEntry],
         *,
         local: bool = True,
     ) -> None:
-        super().__init__(sum(block.response.size for block in blocks), covariance.size, links)
+        super().__init__(sum(block.response.size for block in blocks), covariance.size, entries)
         self.covariance, self.blocks, self.local = covariance, tuple(blocks), local
         self._lost: tuple[Matrix, Matrix] | None = None
         self._low: LowModes | None = None
 
     def blind_to(self, low: LowModes) -> None:
-        """Become Z (1 - P F), unless the links alone cancel those multipoles."""
-        if self.image_of(low.patterns, low.sky)[0].size:
+        """Become Z (1 - P F), unless the entries alone cancel those multipoles."""
+        if low.patterns.image(self, low.sky)[0].size:
             self._low = low
 
     def apply(self, data: Vector) -> Vector:
@@ -83,14 +83,14 @@ class Contrasts(Linked):
                 "image pixels. Set `solver: dense`."
             )
         blocks: list[Block] = []
-        links: list[Link] = []
+        entries: list[BlockEntry] = []
         for rank, c in enumerate(order):
             sources = [e for e in order[:rank] if channels[e].response.is_map]
             start = sum(block.response.size for block in blocks)
             block, more = _contrast(covariance, c, sources, start, kept)
             blocks += block
-            links += more
-        return cls(covariance, blocks, links)
+            entries += more
+        return cls(covariance, blocks, entries)
 
     @classmethod
     def identity(cls, covariance: Covariance) -> Contrasts:
@@ -102,7 +102,7 @@ class Contrasts(Linked):
                 zip(covariance.channels, covariance.slices, strict=True)
             )
         ]
-        return cls(covariance, blocks, [Link(slice(None), slice(None), None, 1.0)])
+        return cls(covariance, blocks, [BlockEntry(slice(None), slice(None), None, 1.0)])
 
     def apply_covariance(self, z: Vector) -> Vector:
         """Z K Z' z."""
@@ -111,7 +111,7 @@ class Contrasts(Linked):
     def offset_basis(self) -> Matrix:
         """An orthonormal basis of what all the channels' offsets can add to z."""
         patterns = Patterns(self.covariance.channels)
-        return self.image_of(patterns, patterns.offsets())[0]
+        return patterns.image(self, patterns.offsets())[0]
 
     @cached_property
     def preconditioner(self) -> Preconditioner:
@@ -163,8 +163,8 @@ class Contrasts(Linked):
 
 def _contrast(
     covariance: Covariance, c: int, sources: Sequence[int], start: int, kept: Mask | None
-) -> tuple[list[Block], list[Link]]:
-    """The block of channel `c` (none if no source covers it), and the links that fill it."""
+) -> tuple[list[Block], list[BlockEntry]]:
+    """The block of channel `c` (none if no source covers it), and the entries that fill it."""
     response = covariance.channels[c].response
     source_of = np.full(response.size, -1, np.int16)
     for e in sources:
@@ -176,22 +176,29 @@ def _contrast(
     if not used.any():
         return [], []
     rows = slice(start, start + int(used.sum()))
-    links: list[Link] = []
+    entries: list[BlockEntry] = []
     counts = np.bincount(source_of[used])
     for e in np.flatnonzero(counts).tolist():
         mine = source_of == e
         here = rows if counts[e] == counts.sum() else start + np.flatnonzero(mine[used])
-        own, other = _carriers(covariance, c, e, mine)
-        mixed = other if response.matrix is None else Mixed(other, response.take(mine))
+        own, other = _filters(covariance, c, e, mine)
+        mixed = (
+            other
+            if response.matrix is None
+            else Composed(other, Explicit(response.take(mine).matrix))
+        )
         whole = covariance.slices[c]
         columns = whole if own is not None or mine.all() else whole.start + np.flatnonzero(mine)
-        links += [Link(here, columns, own, 1.0), Link(here, covariance.slices[e], mixed, -1.0)]
+        entries += [
+            BlockEntry(here, columns, own, 1.0),
+            BlockEntry(here, covariance.slices[e], mixed, -1.0),
+        ]
         if e == counts.argmax():
             weights = np.zeros((covariance.lmax + 1, len(covariance.channels)))
             beyond = np.zeros(len(covariance.channels))
             weights[:, c], beyond[c] = (1, 1) if own is None else _filter(own, covariance.lmax)
             weights[:, e], beyond[e] = (-part for part in _filter(other, covariance.lmax))
-    return [Block(c, response.take(used), rows, weights, beyond)], links
+    return [Block(c, response.take(used), rows, weights, beyond)], entries
 
 
 def _filter(resampler: Resampler, lmax: int) -> tuple[Vector, float]:
@@ -199,7 +206,7 @@ def _filter(resampler: Resampler, lmax: int) -> tuple[Vector, float]:
     return resampler.per_multipole(lmax), resampler.beyond
 
 
-def _carriers(
+def _filters(
     covariance: Covariance, c: int, e: int, rows: Vector
 ) -> tuple[Resampler | None, Resampler]:
     """Filters of channel `c` (None for none) and of its source `e` that leave the same sky.

@@ -13,12 +13,13 @@ from scipy import sparse
 from cmbmerge.arrays import Alm, AnyMatrix, Matrix, Vector
 from cmbmerge.errors import InputError
 from cmbmerge.linalg import tiled
-from cmbmerge.model import harmonics
+from cmbmerge.linalg.inverse import DenseInverse
 from cmbmerge.model.channel import Channel, Correlation, cross_noise
 from cmbmerge.model.foregrounds import Foreground, Profile
-from cmbmerge.model.frames import Frame
-from cmbmerge.model.pixels import HealpixPixels
 from cmbmerge.model.response import Response, signal_covariance
+from cmbmerge.sphere import harmonics
+from cmbmerge.sphere.frames import Frame
+from cmbmerge.sphere.pixels import HealpixPixels
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,8 +232,8 @@ class Covariance:
             total += coefficient * current
         return total
 
-    def factor(self, matrix: Matrix) -> Matrix:
-        """The lower Cholesky factor of a covariance of these channels, in place."""
+    def inverse(self, matrix: Matrix, templates: Matrix) -> DenseInverse:
+        """That of a covariance of these channels, which is overwritten."""
         root = tiled.cholesky(matrix, overwrite=True)
         if root is None:
             names = ", ".join(channel.name for channel in self.channels)
@@ -242,7 +243,7 @@ class Covariance:
                 "has some noise, and that the noise is in the channel's unit: it cannot be below "
                 f"about 1e-5 of the sky's rms.{shared}"
             )
-        return root
+        return DenseInverse(root, templates)
 
 
 def _cheapest_frame(channels: Sequence[Channel]) -> Frame:

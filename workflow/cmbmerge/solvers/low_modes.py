@@ -14,11 +14,11 @@ import numpy as np
 from scipy import linalg
 
 from cmbmerge.arrays import Matrix, Vector
-from cmbmerge.model import transforms
 from cmbmerge.model.channel import Channel, by_sharpness
-from cmbmerge.model.frames import rotate
 from cmbmerge.model.response import Response
-from cmbmerge.solvers.patterns import SKY, Patterns
+from cmbmerge.solvers.deprojection import SKY, Patterns
+from cmbmerge.sphere import transforms
+from cmbmerge.sphere.frames import rotate
 
 _SAME_PATTERN = 1e-7  # the share of a sky pattern's norm below which offsets are that pattern
 

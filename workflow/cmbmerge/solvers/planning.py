@@ -64,7 +64,7 @@ def dense_bytes(sizes: Sequence[Size]) -> int:
     return BASE_BYTES + 8 * (n**2 + 2 * n * m + 3 * m**2)
 
 
-def neighbour_bytes(counts: Sequence[int]) -> int:
+def vecchia_bytes(counts: Sequence[int]) -> int:
     """Memory of the sparse preconditioner of maps with `counts` pixels; 0 if that is too much."""
     needed = sum(counts) * (4 * (NEIGHBOURS + 13) * sum(counts) // max(counts) + 250)
     return needed if needed <= _LARGEST_PRECONDITIONER else 0
@@ -88,7 +88,7 @@ def solver_bytes(solver: str, sizes: Sequence[Size], lmax: int | None = None) ->
     if choose_solver(solver, sizes) == "dense":
         return dense_bytes(sizes)
     counts = sorted(size.numbers for size in sizes)
-    sparse = max(neighbour_bytes(part) for part in (counts[:-1], counts[-1:]) if part)
+    sparse = max(vecchia_bytes(part) for part in (counts[:-1], counts[-1:]) if part)
     return matrix_free_bytes(sizes, lmax) + sparse
 
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from cmbmerge.figures import style
 from cmbmerge.figures.sky import colour_limit, plot_map
 from cmbmerge.figures.style import MICROKELVIN, NU, SIGMA
-from cmbmerge.model.pixels import HealpixPixels
+from cmbmerge.sphere.pixels import HealpixPixels
 
 Numbers: TypeAlias = dict[str, Any]
 

@@ -10,7 +10,6 @@ from cmbmerge.consistency.options import Method
 from cmbmerge.model import instruments
 from cmbmerge.model.beams import Beam
 from cmbmerge.model.channel import Channel
-from cmbmerge.model.frames import ARCMIN
 from cmbmerge.model.noise import WhiteNoise
 from cmbmerge.model.offsets import Offsets, group_templates
 from cmbmerge.model.spectra import band_limit, lcdm_spectrum
@@ -22,6 +21,7 @@ from cmbmerge.paper.measuring.patch import (
     pixel_numbers,
 )
 from cmbmerge.paper.measuring.truth import Sky
+from cmbmerge.sphere.frames import ARCMIN
 
 METHODS: tuple[Method, ...] = ("conditional", "eigenmodes")
 MAP_FWHM_ARCMIN, MAP_NOISE_UK = 50.0, 20.0

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import optimize, special
 
 from cmbmerge.arrays import Matrix, Vector
-from cmbmerge.consistency.null import Buster, Null
-from cmbmerge.consistency.tails import Mixture
+from cmbmerge.consistency.p_values import Mixture
+from cmbmerge.consistency.quadratic_test import Null, NullBuster
 from cmbmerge.model.beams import Beam
 from cmbmerge.model.instruments import double_pattern, patterned
 from cmbmerge.model.response import Response, signal_covariance
@@ -34,11 +34,11 @@ def measure(
     beam, cl = Beam(fwhm_arcmin=FWHM_ARCMIN), lcdm_spectrum()[: sky.lmax + 1]
     slope = patterned(pixels.vectors(), double_pattern(1.0), angle_deg=0.0, beam=beam)
     cmb, gradient = (
-        Buster(null, signal_covariance(response, response, cl))
+        NullBuster(null, signal_covariance(response, response, cl))
         for response in (Response(pixels=pixels, beam=beam), slope)
     )
 
-    def curves(sizes: Vector, faults: list[Matrix], **busters: Buster) -> Numbers:
+    def curves(sizes: Vector, faults: list[Matrix], **busters: NullBuster) -> Numbers:
         z = own - other + np.array(faults)
         chi2 = np.apply_along_axis(cmb.measure, -1, z)[..., 1]
         found = {"chi_square": chi2 > special.chdtri(null.dof, FALSE_ALARMS)}
@@ -61,7 +61,7 @@ def measure(
     }
 
 
-def _threshold(buster: Buster) -> float:
+def _threshold(buster: NullBuster) -> float:
     """The nu whose exact tail probability is `FALSE_ALARMS`."""
     law, spread = Mixture.of(buster.eigenvalues), np.sqrt(buster.variance)
     return optimize.brentq(

@@ -8,10 +8,10 @@ from cmbmerge.arrays import Matrix
 from cmbmerge.combination import Target, combine
 from cmbmerge.model import instruments
 from cmbmerge.model.channel import Channel
-from cmbmerge.model.pixels import HealpixPixels
 from cmbmerge.paper.measuring.errors import per_pixel, tabulate
 from cmbmerge.paper.measuring.patch import Numbers, disc, map_channel, map_on, pixel_numbers
 from cmbmerge.paper.measuring.truth import Sky
+from cmbmerge.sphere.pixels import HealpixPixels
 
 FWHM_ARCMIN, NOISE_UK = 60.0, 8.0
 ANGLES_DEG = (20.0, 65.0)

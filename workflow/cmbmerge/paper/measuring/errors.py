@@ -5,10 +5,10 @@ from itertools import pairwise
 import numpy as np
 
 from cmbmerge.arrays import Matrix, Vector
-from cmbmerge.model.frames import ARCMIN
-from cmbmerge.model.harmonics import isotropic_covariance, variance
 from cmbmerge.model.response import Response
 from cmbmerge.paper.measuring.patch import Numbers
+from cmbmerge.sphere.frames import ARCMIN
+from cmbmerge.sphere.harmonics import isotropic_covariance, variance
 
 
 def summarize(squares: Matrix, stated_squares: Vector | float) -> Numbers:

@@ -7,15 +7,15 @@ import numpy as np
 
 from cmbmerge.arrays import Matrix
 from cmbmerge.combination import combine
-from cmbmerge.model import harmonics
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.foregrounds import Emission, Foreground, Profile
-from cmbmerge.model.frames import to_angles
-from cmbmerge.model.pixels import HealpixPixels
 from cmbmerge.model.units import cmb_per_rj
 from cmbmerge.paper.measuring.errors import per_pixel, tabulate
 from cmbmerge.paper.measuring.patch import Numbers, map_channel, map_on
 from cmbmerge.paper.measuring.truth import Sky
+from cmbmerge.sphere import harmonics
+from cmbmerge.sphere.frames import to_angles
+from cmbmerge.sphere.pixels import HealpixPixels
 
 BANDS = {30.0: 280.0, 44.0: 240.0, 70.0: 200.0, 143.0: 200.0, 217.0: 200.0}  # GHz: FWHM in arcmin
 NOISE_UK = 3.0

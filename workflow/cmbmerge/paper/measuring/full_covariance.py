@@ -7,7 +7,6 @@ import numpy as np
 from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.combination import combine
 from cmbmerge.model.dataset import SkyMap
-from cmbmerge.model.pixels import HealpixPixels
 from cmbmerge.paper.measuring.errors import per_pixel, tabulate
 from cmbmerge.paper.measuring.patch import (
     Numbers,
@@ -18,6 +17,7 @@ from cmbmerge.paper.measuring.patch import (
     stripes,
 )
 from cmbmerge.paper.measuring.truth import Sky
+from cmbmerge.sphere.pixels import HealpixPixels
 
 FWHM_ARCMIN, WHITE_UK, STRIPES_UK = 54.0, 15.0, 50.0
 ANGLES_DEG = (0.0, 15.0, 30.0, 60.0, 90.0)

@@ -8,11 +8,11 @@ from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.model.beams import Beam
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.dataset import DataSet, SkyMap
-from cmbmerge.model.frames import to_vectors
 from cmbmerge.model.noise import DenseNoise, WhiteNoise
-from cmbmerge.model.pixels import HealpixPixels
 from cmbmerge.model.response import Response
 from cmbmerge.paper.measuring.truth import tangent_plane
+from cmbmerge.sphere.frames import to_vectors
+from cmbmerge.sphere.pixels import HealpixPixels
 
 Numbers: TypeAlias = dict[str, Any]
 

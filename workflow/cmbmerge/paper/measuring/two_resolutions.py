@@ -6,12 +6,12 @@ from cmbmerge.arrays import Matrix
 from cmbmerge.combination import combine
 from cmbmerge.model.beams import FWHM_PER_SIGMA, Beam
 from cmbmerge.model.channel import Channel
-from cmbmerge.model.frames import ARCMIN
-from cmbmerge.model.pixels import HealpixPixels
 from cmbmerge.model.response import Response
 from cmbmerge.paper.measuring.errors import per_scale
 from cmbmerge.paper.measuring.patch import Numbers, disc, map_channel, map_on
 from cmbmerge.paper.measuring.truth import Sky
+from cmbmerge.sphere.frames import ARCMIN
+from cmbmerge.sphere.pixels import HealpixPixels
 
 FWHM_ARCMIN = {"sharp": 45.0, "wide": 90.0}
 NOISE_UK = {"sharp": 40.0, "wide": 10.0}

@@ -1,0 +1,136 @@
+"""The pixels and beam of a combined map."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from cmbmerge.arrays import Index
+from cmbmerge.combination.settings import Target
+from cmbmerge.errors import InputError
+from cmbmerge.model.beams import Beam
+from cmbmerge.model.channel import Channel, by_sharpness
+from cmbmerge.model.response import Response
+from cmbmerge.sphere.frames import ARCMIN, tangents
+from cmbmerge.sphere.pixels import HealpixPixels, Pixels, union
+from cmbmerge.sphere.regrid import window_ratio
+
+log = logging.getLogger(__name__)
+
+MOST_DECONVOLUTION = 30.0
+"""The largest factor by which the map may need a channel's finest modes to be amplified."""
+
+
+def target_response(channels: Sequence[Channel], target: Target) -> Response:
+    """The map's response, on all pixels where some channel resolves it."""
+    wanted = _whole_grid(channels, target)
+    sources = [c for c in channels if resolves(c.response, wanted)]
+    if not sources and not any(c.response.is_map for c in channels):
+        sources = list(channels)
+    pixels = [covered(wanted.pixels, c.response) for c in sources]
+    if not any(part.size for part in pixels):
+        raise InputError(
+            f"No channel of {', '.join(c.name for c in channels)} fills a pixel of the `target` "
+            "at its resolution. Choose a `target` no sharper than the sharpest channel, with "
+            "pixels smaller than the footprint, or leave it out."
+        )
+    response = replace(wanted, pixels=union(pixels))
+    for channel in channels:
+        outside = np.mean(response.pixels.rows_at(channel.pixels.sample()) < 0)
+        if outside > 0.2 and channel not in sources:
+            log.info(
+                "%.0f%% of %s lies where no channel resolves the map's pixels and beam, and is "
+                "UNSEEN in it. The data set keeps it; `target: {channel: %s}` would map it.",
+                *(100 * outside, channel.name, channel.name),
+            )
+    return response
+
+
+def _whole_grid(channels: Sequence[Channel], target: Target) -> Response:
+    model = _model(channels, target).response
+    beam = model.beam if target.fwhm_arcmin is None else Beam(fwhm_arcmin=target.fwhm_arcmin)
+    pixels, windowed = replace(model.pixels, index=None), model.pixel_window
+    nside = target.nside
+    if nside is None and model.matrix is not None and not pixels.area:
+        nside = _nside_for(beam)
+    if nside is not None and pixels.grid != ("healpix", nside, pixels.frame):
+        pixels, windowed = HealpixPixels(nside=nside, frame=pixels.frame), True
+    # Scales that every channel has filtered away stay filtered in the map.
+    restored = any(
+        c.response.transfer is None and c.response.within(model.pixels).any() for c in channels
+    )
+    transfer = None if restored else model.transfer
+    return Response(pixels=pixels, beam=beam, pixel_window=windowed, transfer=transfer)
+
+
+def _model(channels: Sequence[Channel], target: Target) -> Channel:
+    """The channel whose pixels and beam the map takes."""
+    named = [c for c in channels if c.name == target.channel]
+    ranked = [channels[i] for i in by_sharpness(channels)]
+    gridded = [c for c in ranked if c.pixels.area > 0 or c.response.matrix is None]
+    by_resolution = sorted(gridded, key=lambda c: c.response.resolution_arcmin)
+    return (named or by_resolution or ranked)[0]
+
+
+def _nside_for(beam: Beam) -> int:
+    """The finest HEALPix grid whose pixels are at least 0.8 of the beam's width."""
+    if beam.width_arcmin == 0:
+        raise InputError("Pointings without a beam set no pixel size. Add `target: {nside: ...}`.")
+    return 2 ** max(0, int(np.log2(np.sqrt(np.pi / 3) / (0.8 * beam.width_arcmin * ARCMIN))))
+
+
+def is_direct(response: Response, target: Response) -> bool:
+    """Whether the data are exact linear combinations of the map's pixels."""
+    return response.same_smoothing(target) and bool(
+        target.pixels.index is None or np.all(target.pixels.rows_at(response.pixels) >= 0)
+    )
+
+
+def resolves(response: Response, target: Response) -> bool:
+    """Whether a channel alone measures the target's finest modes."""
+    if response.same_smoothing(target):
+        return True
+    if not target.pixels.area or not response.is_map:
+        return False
+    if response.pixels.area > 1.5 * target.pixels.area:
+        return False
+    lmax = min(int(target.pixels.mode_limit), 16_384)
+    wanted, own = target.window(lmax), replace(response, transfer=None).window(lmax)
+    return bool(window_ratio(wanted, own)[np.abs(wanted) > 1e-6].max() <= MOST_DECONVOLUTION)
+
+
+def covered(grid: Pixels, response: Response) -> Pixels:
+    """The cells of a whole `grid` that a channel observes."""
+    source = response.pixels
+    if response.matrix is not None:
+        weight = np.asarray(abs(response.matrix).sum(axis=0)).ravel()
+        source = source.take(weight > (0 if source.area else 0.05 * np.median(weight)))
+    if source.grid == grid.grid:
+        return source
+    if source.is_whole_sky and isinstance(grid, HealpixPixels):
+        return grid
+    if source.area <= grid.area / 3.9:
+        cells, counts = np.unique(_cells_at(grid, source), return_counts=True)
+        filled = (counts * source.area >= 0.499 * grid.area) | (source.area == 0)
+        return replace(grid, index=cells[filled & (cells >= 0)])
+    near = grid if grid.size <= 50 * source.size * source.area / grid.area else _near(grid, source)
+    return near.take(source.rows_at(near) >= 0)
+
+
+def _cells_at(grid: Pixels, source: Pixels) -> Index:
+    return np.concatenate([grid.cells_at(block.vectors()) for block in source.blocks()])
+
+
+def _near(grid: Pixels, source: Pixels) -> Pixels:
+    """The cells of a large grid in and around a small footprint, without visiting the others."""
+    centres = source.vectors()
+    (first, second), side = tangents(centres), np.sqrt(source.area)
+    steps = np.arange(-1.2 * side, 1.2 * side, 0.4 * np.sqrt(grid.area))
+    found = [
+        np.unique([grid.cells_at(centres + x * first + y * second) for y in steps]) for x in steps
+    ]
+    cells = np.unique(np.concatenate(found))
+    return replace(grid, index=cells[cells >= 0])

@@ -1,0 +1,227 @@
+"""The tests without matrices, for white noise and equal beams, where nu is still exact."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cache, cached_property, partial
+
+import numpy as np
+
+from cmbmerge.arrays import Matrix, Vector
+from cmbmerge.consistency.coarse_eigenvalues import footprints
+from cmbmerge.consistency.difference import (
+    Difference,
+    NothingToTestError,
+    NullMoments,
+    fault_amplitude,
+    null_test,
+    score_of,
+)
+from cmbmerge.consistency.low_multipoles import low_test
+from cmbmerge.consistency.p_values import standardized
+from cmbmerge.consistency.pair import Pair
+from cmbmerge.consistency.pseudo_cl_moments import IsotropicForms, PatternForms
+from cmbmerge.consistency.results import LowMultipoles, NullTest, Significance
+from cmbmerge.consistency.signal_templates import within
+from cmbmerge.consistency.wiener_filter import SkyFilter, shown
+from cmbmerge.linalg.inverse import DiagonalInverse
+from cmbmerge.linalg.templates import Templates
+from cmbmerge.model.dataset import SkyMap
+from cmbmerge.model.noise import Stationary
+from cmbmerge.solvers.multipole_templates import patterns_of
+from cmbmerge.sphere import harmonics
+
+_SCAN_TOLERANCE = 3e-5
+
+
+class PseudoClDifference(Difference):
+    """z = y1 - r y2 on the same pixels, or with `alone`, z = y1."""
+
+    def __init__(self, pair: Pair, cl: Vector, *, alone: bool = False) -> None:
+        self.pair, self.cl, self.lmax, self._alone = pair, cl, len(cl) - 1, alone
+        self.response, self.pixels = pair.first.response, pair.first.pixels
+        self.patterns = patterns_of([pair.first, pair.second])
+        if self.pixels.size <= self.patterns.count:
+            raise NothingToTestError("No mode is left once the offsets are projected out.")
+        self._cross = None if pair.cross is None else pair.cross.diagonal()
+        self._window = self.response.window(self.lmax)
+        self.footprints = cache(partial(footprints, self.pixels))
+        self.details, self.data = {}, (pair.first.data, pair.second.data)
+
+    def observed(self, first: Vector, second: Vector) -> PseudoClDifference:
+        pair = replace(
+            self.pair,
+            first=replace(self.pair.first, data=first),
+            second=replace(self.pair.second, data=second),
+        )
+        other = PseudoClDifference(pair, self.cl, alone=self._alone)
+        other._cmb = self._cmb.observed(other.weighting(1.0), [other._z(1.0)])
+        other.footprints = self.footprints
+        return other
+
+    def _variance(self, r: float) -> Vector:
+        total = self.pair.second.noise.diagonal() * (0 if self._alone else r**2)
+        total += self.pair.first.noise.diagonal()
+        if self._cross is not None:
+            total -= 2 * r * self._cross
+        return total
+
+    def _z(self, r: float) -> Vector:
+        z = self.pair.second.data * (0 if self._alone else -r)
+        z += self.pair.first.data
+        return z
+
+    def weighting(self, r: float) -> DiagonalInverse:
+        return DiagonalInverse(self._variance(r), self.patterns)
+
+    def _measured(self, r: float, centre: float | None = None) -> IsotropicForms | PatternForms:
+        """The template's view of z at r; or of z at `centre` and of v, with the weights at r."""
+        weighting, template = self.weighting(r), self.pair.template
+        data = [self._z(r)] if centre is None else [self._z(centre), self.pair.second.data]
+        if template.pattern is not None:
+            return PatternForms(weighting, data, template.sampled(template.pattern, self.response))
+        spectrum = template.spectrum(self.cl) * self._window**2
+        amplitudes, tolerance = template.amplitudes(self.pixels), _SCAN_TOLERANCE
+        return IsotropicForms(
+            self.pixels,
+            self.footprints,
+            weighting,
+            data,
+            spectrum,
+            amplitudes,
+            0.0 if centre is None else tolerance,
+        )
+
+    @cached_property
+    def _main(self) -> IsotropicForms | PatternForms:
+        return self._cmb if self.pair.template.is_cmb else self._measured(1.0)
+
+    @cached_property
+    def _cmb(self) -> IsotropicForms:
+        return IsotropicForms(
+            self.pixels,
+            self.footprints,
+            self.weighting(1.0),
+            [self._z(1.0)],
+            self.cl * self._window**2,
+        )
+
+    @property
+    def moments(self) -> NullMoments:
+        main, template = self._main, self.pair.template
+        uniform = template.foreground is None or template.foreground.profile is None
+        if isinstance(main, IsotropicForms) and uniform:
+            spectrum = harmonics.padded(main.spectrum, len(self._cmb.spectrum) - 1)
+            return NullMoments(*main.moments.astuple()[1:], self._cmb.signature(spectrum))
+        return NullMoments(*main.moments.astuple()[1:])
+
+    def test(self, r: float = 1.0) -> NullTest:
+        view = self._main if r == 1 else self._measured(r)
+        dof = self.pixels.size - self.patterns.count
+        return null_test(view.significance(), view.chi2[0, 0], dof)
+
+    def scale(self, first: int, last: int) -> tuple[Significance, NullMoments]:
+        spectrum = within(self._cmb.spectrum, first, last)
+        moments = self._cmb.moments_of(spectrum)
+        null = NullMoments(moments.mean, moments.variance, self._cmb.signature(spectrum))
+        return self._cmb.significance_of(spectrum, moments), null
+
+    def low_multipoles(self) -> LowMultipoles | None:
+        if self._blind.count == self.patterns.count:
+            return None
+        weighting = self.weighting(1.0)
+        z, ones = (weighting.residual(x) for x in (self._z(1.0), np.ones(self.pixels.size)))
+        ones *= weighting.weights
+        level, steps = ones @ z / (ones.sum() or 1), []
+        del ones
+        for patterns in (patterns_of([self.pair.first, self.pair.second], (0,)), self._blind):
+            dof, weighting = weighting.dof, DiagonalInverse(self._variance(1.0), patterns)
+            fit, z = z, weighting.residual(z)
+            fit -= z
+            steps.append(
+                (float(np.einsum("i,i,i->", fit, fit, weighting.weights)), dof - weighting.dof)
+            )
+        return low_test(steps[0], steps[1], level)
+
+    @cached_property
+    def _blind(self) -> Templates:
+        """The offsets with any monopole and dipole."""
+        return patterns_of([self.pair.first, self.pair.second], (0, 1))
+
+    def scan(self, gains: Vector, centre: float) -> tuple[Vector, Vector]:
+        """u - r v is z at `centre` less a multiple of v, and only their weights are interpolated.
+
+        The weights 1 / K(r) are smooth in ln r, so a few Chebyshev nodes are enough.
+        """
+        logs, sign = np.log(np.abs(gains)), np.sign(gains[0])
+        count = _node_count(np.ptp(logs) / 2, self._largest_correlation())
+        if count >= len(gains):
+            terms = np.array([self._scan_terms(r, centre) for r in gains]).T
+        else:
+            nodes = logs.min() + np.ptp(logs) * (1 + np.polynomial.chebyshev.chebpts1(count)) / 2
+            values = np.array([self._scan_terms(sign * np.exp(x), centre) for x in nodes])
+            fit = np.polynomial.Chebyshev.fit
+            terms = np.array([fit(nodes, row, count - 1)(logs) for row in values.T])
+        powers = np.array([np.ones(len(gains)), 2 * (centre - gains), (centre - gains) ** 2])
+        scales = [self._typical_variance(r) for r in gains]
+        return np.sum(terms[:3] * powers, axis=0), np.sum(terms[3:] * powers, axis=0) / scales
+
+    def _scan_terms(self, r: float, centre: float) -> Vector:
+        view = self._measured(r, centre)
+        (q, mean, variance), upper = view.moments.astuple(), np.triu_indices(2)
+        nu = standardized(q[upper], np.array([mean, 0, 0]), variance)
+        return np.append(nu, view.chi2[upper] * self._typical_variance(r))
+
+    @cached_property
+    def _noise_sample(self) -> Matrix:
+        """N1, N12 and N2 at some of the pixels."""
+        step = slice(None, None, max(1, self.pixels.size // 100_000) | 1)
+        one, two = (
+            channel.noise.diagonal()[step] for channel in (self.pair.first, self.pair.second)
+        )
+        return np.array([one, 0 * one if self._cross is None else self._cross[step], two])
+
+    def _typical_variance(self, r: float) -> float:
+        return float(1 / np.mean(1 / (np.array([1, -2 * r, r**2]) @ self._noise_sample)))
+
+    def _largest_correlation(self) -> float:
+        one, cross, two = self._noise_sample
+        return float(np.max(np.abs(cross) / np.sqrt(one * two)))
+
+    def _filter(self, variance: Vector, amplitude: float, patterns: Templates) -> SkyFilter:
+        area = self.footprints()[0].area / self.pixels.size
+        noise = Stationary(variance, area, np.zeros(1))
+        return SkyFilter(self.response, area, noise, patterns, amplitude * self.cl)
+
+    def _shared(self, r: float) -> Vector:
+        """-Cov(v, z)."""
+        shared = r * self.pair.second.noise.diagonal()
+        return shared if self._cross is None else shared - self._cross
+
+    @cached_property
+    def _sky_filter(self) -> SkyFilter:
+        noise = self.pair.second.noise.diagonal() - self._shared(1.0) ** 2 / self._variance(1.0)
+        return self._filter(np.maximum(noise, 1e-12 * noise.max()), 1.0, self._blind)
+
+    def score(self, r: float) -> tuple[float, float]:
+        weighting = DiagonalInverse(self._variance(r), self._blind)
+        z, frame = self._z(r), self.pixels.frame
+        sky = weighting.solve(z)
+        sky *= self._shared(r)
+        sky += self.pair.second.data
+        sky = self.response.apply(self._sky_filter.apply(sky, frame), frame)
+        return score_of(sky, weighting.solve(sky), z, self.pair.second.data)
+
+    def picture(self, least: float) -> SkyMap:
+        q, mean, variance = self._cmb.moments.astuple()
+        amplitude = max(fault_amplitude(standardized(q[0, 0], mean, variance), variance), least)
+        alm = self._filter(self._variance(1.0), amplitude, self.patterns).apply(
+            self._z(1.0), self.pixels.frame
+        )
+        return shown(alm, self.response, self.pixels.frame)
+
+
+def _node_count(half_width: float, correlation: float) -> int:
+    """Chebyshev nodes for a function of ln r whose poles are arccos(`correlation`) off the axis."""
+    rate = np.arcsinh(np.arccos(min(correlation, 1 - 1e-9)) / max(half_width, 1e-9))
+    return max(3, int(np.ceil(-np.log(_SCAN_TOLERANCE) / rate)))

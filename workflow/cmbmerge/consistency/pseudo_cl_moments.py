@@ -1,0 +1,219 @@
+"""q and its null moments, for diagonal noise and a template that is no matrix.
+
+With weights w and an isotropic S, q is a sum over the harmonics of w z, and tr (W S)^2 =
+w' (S o S) w is one over those of w, since the elementwise square S o S is isotropic too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cmbmerge.arrays import Alm, Matrix, Vector
+from cmbmerge.consistency.coarse_eigenvalues import CoarseProblem, Footprint
+from cmbmerge.consistency.difference import (
+    NothingToTestError,
+)
+from cmbmerge.consistency.p_values import Mixture
+from cmbmerge.consistency.results import Significance
+from cmbmerge.linalg.inverse import BLIND, DiagonalInverse, projected_moments
+from cmbmerge.solvers.multipole_templates import Multipoles
+from cmbmerge.sphere import harmonics, transforms
+from cmbmerge.sphere.pixels import Pixels
+
+_NEGLIGIBLE = 1e-7  # of the variance of q: a bound on what the offsets' term may leave out
+
+
+@dataclass(frozen=True)
+class Moments:
+    """`q` holds x' N^-1 S N^-1 y for each two data vectors, and the rest is its null's."""
+
+    q: Matrix
+    mean: float
+    variance: float
+
+    def astuple(self) -> tuple[Matrix, float, float]:
+        return self.q, self.mean, self.variance
+
+
+def _weigh(weighting: DiagonalInverse, data: list[Vector]) -> tuple[list[Vector], Matrix]:
+    """N^-1 x for each x in `data`, which is emptied to save memory, and each x' N^-1 y."""
+    residuals = [weighting.residual(data.pop(0)) for _ in range(len(data))]
+    chi2 = [[np.einsum("i,i,i->", x, weighting.weights, y) for x in residuals] for y in residuals]
+    for residual in residuals:
+        residual *= weighting.weights
+    return residuals, np.array(chi2)
+
+
+class PatternForms:
+    """S = p p', whose one eigenvalue is p' N^-1 p."""
+
+    def __init__(self, weighting: DiagonalInverse, data: list[Vector], pattern: Vector) -> None:
+        weighted, self.chi2 = _weigh(weighting, data)
+        residual = weighting.residual(pattern)
+        value = float(weighting.weights @ residual**2)
+        if value <= BLIND * (weighting.weights @ pattern**2):
+            raise NothingToTestError("The template is zero on these data, offsets apart.")
+        amplitudes = np.array([pattern @ each for each in weighted])
+        self.moments = Moments(np.outer(amplitudes, amplitudes), value, 2 * value**2)
+
+    def significance(self) -> Significance:
+        return Mixture.of(np.array([self.moments.mean])).significance(self.moments.q[0, 0])
+
+
+class IsotropicForms:
+    """The transforms that serve every S = D Y C_l Y' D, with D = `amplitudes`.
+
+    With a `tolerance`, those of the weights stop at the l beyond which they cannot change nu by
+    that much, and serve `spectrum` alone.
+    """
+
+    def __init__(
+        self,
+        pixels: Pixels,
+        footprints: Callable[[], list[Footprint]],
+        weighting: DiagonalInverse,
+        data: list[Vector],
+        spectrum: Vector,
+        amplitudes: Vector | None = None,
+        tolerance: float = 0.0,
+    ) -> None:
+        self._pixels, self._footprints, self._amplitudes = pixels, footprints, amplitudes
+        self._patterns = weighting.patterns
+        self._lmax = harmonics.last_above(spectrum, 0.0)
+        self.spectrum = spectrum[: self._lmax + 1]
+        self.chi2, self._data_power = self._measure(weighting, data)
+        self._nulls: dict[bytes, tuple[float, float]] = {}
+        self._mixtures: dict[bytes, list[Mixture]] = {}
+        self._weights = weighting.weights
+        if amplitudes is not None:
+            self._weights = weighting.weights * amplitudes**2
+        reach, offset_reach = self._reaches(tolerance)
+        alm = transforms.adjoint(self._weights, self._pixels, self._pixels.frame, reach)
+        self._weight_power = harmonics.padded(harmonics.power(alm, alm), 2 * self._lmax)
+        alm = harmonics.resized(alm, offset_reach + 1)
+        self._offsets = self._offset_harmonics(weighting, alm)
+        self._offset_power = _powers(self._offsets, self._lmax)
+
+    def _measure(self, weighting: DiagonalInverse, data: list[Vector]) -> tuple[Matrix, Matrix]:
+        weighted, chi2 = _weigh(weighting, data)
+        alms = [self._adjoint(weighted.pop(0)) for _ in range(len(weighted))]
+        return chi2, _powers(alms, self._lmax)
+
+    def observed(self, weighting: DiagonalInverse, data: list[Vector]) -> IsotropicForms:
+        """The forms of other data with the same weights. They share the null distributions."""
+        other = copy(self)
+        other.chi2, other._data_power = self._measure(weighting, data)
+        return other
+
+    def _reaches(self, tolerance: float) -> tuple[int, int]:
+        """The band limits for Y' w and for Y' U."""
+        share = self._pixels.size * self._pixels.area / (4 * np.pi)
+        if tolerance * share == 0:
+            return 2 * self._lmax, self._lmax
+        squared = _squared(self.spectrum)
+        spread = np.sqrt(4 * np.pi * share * harmonics.variance(self.spectrum**2))
+        offset_reach = harmonics.last_above(self.spectrum, tolerance * spread)
+        reach = harmonics.last_above(squared, tolerance * share * squared[0])
+        return max(reach, offset_reach + 1), offset_reach
+
+    def _adjoint(self, values: Vector) -> Alm:
+        values = values if self._amplitudes is None else values * self._amplitudes
+        return transforms.adjoint(values, self._pixels, self._pixels.frame, self._lmax)
+
+    def _offset_harmonics(self, weighting: DiagonalInverse, alm: Alm) -> list[Alm]:
+        """Y' D U for each column of U, where `alm` is Y' w."""
+        patterns, mixing = weighting.patterns, weighting.mixing
+        if not isinstance(patterns, Multipoles) or self._amplitudes is not None:
+            return [self._adjoint(weighting.weights * patterns.field(c)) for c in mixing.T]
+        alms = patterns.times(alm)
+        for i in reversed(range(len(alms))):  # in place, since `mixing` is upper triangular
+            alms[i] *= mixing[i, i]
+            for j in range(i):
+                alms[i] += mixing[j, i] * alms[j]
+        return alms
+
+    @property
+    def moments(self) -> Moments:
+        return self.moments_of(self.spectrum)
+
+    def moments_of(self, spectrum: Vector) -> Moments:
+        if (key := spectrum.tobytes()) not in self._nulls:
+            self._nulls[key] = self._null_moments(spectrum)
+        return Moments(self._data_power @ spectrum, *self._nulls[key])
+
+    def signature(self, spectrum: Vector) -> Vector:
+        """C(theta) times the root of the weight of all pairs of pixels that far apart.
+
+        The product of two is tr W S W S', less roughly what any offsets take of it.
+        """
+        theta, weights = harmonics.quadrature(2 * self._lmax)
+        power = self._weight_power / (2 * np.arange(self._weight_power.size) + 1)
+        pairs = np.maximum(weights * harmonics.correlation(power, theta), 0)
+        kernel = harmonics.correlation(spectrum, theta)
+        return np.sqrt(pairs) * (
+            kernel - bool(self._patterns.count) * (pairs @ kernel) / pairs.sum()
+        )
+
+    def _null_moments(self, spectrum: Vector) -> tuple[float, float]:
+        trace = harmonics.variance(spectrum) * self._weights.sum()
+        square = float(_squared(spectrum) @ self._weight_power)
+        mean, variance = projected_moments(
+            trace, square, self._offset_power @ spectrum, self._outer(spectrum, square)
+        )
+        if not (mean > BLIND * trace and variance > BLIND * square):
+            raise NothingToTestError("The template is zero on these data, offsets apart.")
+        return mean, variance
+
+    def _outer(self, spectrum: Vector, square: float) -> float:
+        """tr U' S W S U. S U is smooth, so its synthesis may stop well below the band limit."""
+        pixels, sample = self._pixels, self._weights[:: max(1, self._pixels.size // 100_000)]
+        density = sample.max() / pixels.area if pixels.area else self._weights.sum() * self._lmax**2
+        above = np.cumsum((np.trace(self._offset_power) * spectrum)[::-1])[::-1]
+        bound = density * spectrum.max() * above  # on the product of high l with low l
+        needed = np.flatnonzero(bound > _NEGLIGIBLE * square)
+        total = 0.0
+        for alm in self._offsets if needed.size else ():
+            smooth = harmonics.filtered(harmonics.resized(alm, int(needed[-1])), spectrum)
+            values = transforms.synthesize(smooth, pixels, pixels.frame)
+            total += np.einsum("i,i,i->", values, values, self._weights)
+        return total
+
+    @cached_property
+    def _coarse(self) -> list[CoarseProblem]:
+        rows = self._footprints()[0].rows
+        offsets = self._patterns.rows(rows)
+        if self._amplitudes is not None:
+            offsets = offsets / np.maximum(
+                self._amplitudes[rows, None], 1e-6 * self._amplitudes.max()
+            )
+        return [CoarseProblem(each, self._weights[rows], offsets) for each in self._footprints()]
+
+    def significance(self) -> Significance:
+        return self.significance_of(self.spectrum, self.moments)
+
+    def significance_of(self, spectrum: Vector, moments: Moments) -> Significance:
+        q, mean, variance = moments.astuple()
+        if (key := spectrum.tobytes()) not in self._mixtures:
+            shapes = (problem.mixture(spectrum) for problem in self._coarse)
+            self._mixtures[key] = [shape.matched(mean, variance) for shape in shapes]
+        results = [mixture.significance(q[0, 0]) for mixture in self._mixtures[key]]
+        return replace(results[0], sigma_error=abs(results[0].sigma - results[-1].sigma))
+
+
+def _squared(spectrum: Vector) -> Vector:
+    """The spectrum of S o S."""
+    lmax = 2 * (len(spectrum) - 1)
+    return harmonics.spectrum_of(lambda theta: harmonics.correlation(spectrum, theta) ** 2, lmax)
+
+
+def _powers(alms: list[Alm], lmax: int) -> Matrix:
+    """`harmonics.power` of each two fields, (fields, fields, lmax + 1)."""
+    powers = np.zeros((len(alms), len(alms), lmax + 1))
+    for i, j in zip(*np.triu_indices(len(alms)), strict=True):
+        powers[i, j] = powers[j, i] = harmonics.padded(harmonics.power(alms[i], alms[j]), lmax)
+    return powers

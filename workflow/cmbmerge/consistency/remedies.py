@@ -1,0 +1,105 @@
+"""Whether a gain, `offsets` or both would mend a failed pair: each is tried by testing again."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cmbmerge.arrays import Vector
+from cmbmerge.consistency import joint
+from cmbmerge.consistency.calibration import relative_error
+from cmbmerge.consistency.choice import Plan
+from cmbmerge.consistency.difference import Difference, NothingToTestError
+from cmbmerge.consistency.monte_carlo import default_simulations
+from cmbmerge.consistency.p_values import chi2_sigma
+from cmbmerge.consistency.pair import Pair
+from cmbmerge.consistency.results import Calibration, PairResult
+
+_HINT = 1.0  # sigmas of the gain, below which correcting it changes no test
+_HOPELESS = 1.0  # sigmas above the threshold, at which the null-buster alone fails the verdict
+_KNOWN = 0.3  # the relative error of a gain, above which the anisotropies do not check it
+_STEP = 0.01  # in the factor on a channel; any step gives the same parabola
+_SIMULATIONS = 24  # at most, which tell a pass from a failure to about 0.3 sigma
+_SLIGHT = 0.05  # in ln r: for a smaller gain it does not matter which channel is at fault
+
+
+@dataclass(frozen=True)
+class Remedy:
+    """What makes the pair pass. `sigma` is the significance left once the gain is corrected."""
+
+    gain: bool = False
+    offsets: tuple[str, ...] = ()
+    sigma: float | None = None
+
+
+def find(
+    result: PairResult, plan: Plan, cl: Vector, gain: Calibration, nu_sigma: float | None
+) -> Remedy:
+    """`gain` is that of the plan's first channel, and `nu_sigma` the null-buster's with it."""
+    assert result.verdict is not None
+    limit, low, r = result.threshold_sigma, result.low_multipoles, gain.r
+    left, pairs = None if nu_sigma is None else max(nu_sigma, result.verdict.sigma), []
+    if r and nu_sigma is not None and result.verdict.tests.get(joint.GAIN, 0) > _HINT:
+        # Where z holds some sky, it matters which channel is at fault, and so both are tried.
+        either = plan.method != "direct" and not abs(np.log(abs(r))) < _SLIGHT
+        pairs = [plan.pair.scaled(1 / r, 1), *([plan.pair.scaled(1, r)] if either else [])]
+        hopeless = nu_sigma > limit + _HOPELESS  # for the first, which is what gave `nu_sigma`
+        worth = (pairs[1:] if relative_error(gain) < 1 else []) if hopeless else pairs
+        left = _least_sigma(worth, plan, cl)
+        left = min(left, nu_sigma) if hopeless else left if np.isfinite(left) else None
+        if left is not None and left < limit:
+            return Remedy(gain=True, sigma=left)
+    if low is None or low.sigma < limit:
+        return Remedy(sigma=left)
+    has_dipole = low.level_uk is None or (low.dipole_sigma or 0) > limit - 1
+    degrees, names = ((0, 1), ("monopole", "dipole")) if has_dipole else ((0,), ("monopole",))
+    if _least_sigma([plan.pair.without(degrees)], plan, cl) < limit:
+        return Remedy(offsets=names, sigma=left)
+    both = _least_sigma([pair.without(degrees) for pair in pairs], plan, cl)
+    return Remedy(gain=True, offsets=names, sigma=both) if both < limit else Remedy(sigma=left)
+
+
+def gain_from_dipole(
+    difference: Difference, result: PairResult, gain: Calibration
+) -> Calibration | None:
+    """The gain that explains a failed test of the monopole and dipole, if `gain` allows for it.
+
+    A solar dipole that both maps hold shows a gain error long before the anisotropies do. Its
+    chi-square is a parabola in the factor on the first channel.
+    """
+    low, limit = result.low_multipoles, result.threshold_sigma
+    if low is None or low.sigma < limit or not gain.r or relative_error(gain) > _KNOWN:
+        return None
+    first, second = difference.data
+    sides = [difference.observed((1 + s) * first, second).low_multipoles() for s in (-_STEP, _STEP)]
+    below, above = (side.chi2 if side else low.chi2 for side in sides)
+    slope, curvature = (
+        (above - below) / (2 * _STEP),
+        (above + below - 2 * low.chi2) / (2 * _STEP**2),
+    )
+    if not curvature * relative_error(gain) ** 2 > 1:  # else it tells less than the anisotropies
+        return None
+    factor, error = 1 - slope / (2 * curvature), curvature**-0.5
+    left = low.chi2 - slope**2 / (4 * curvature)
+    fits = low.dof == 1 or chi2_sigma(left, low.dof - 1) < limit
+    if not fits or abs(factor * gain.r - 1) > limit * np.hypot(relative_error(gain), error):
+        return None
+    return Calibration(r=1 / factor, low=1 / (factor + error), high=1 / (factor - error))
+
+
+def _least_sigma(pairs: list[Pair], plan: Plan, cl: Vector) -> float:
+    """The verdict's significance on the first of these pairs that passes, or else on the best."""
+    least, planned = np.inf, plan.options.simulations
+    count = planned or default_simulations(plan.pair.first.size + plan.pair.second.size)
+    plan = replace(plan, options=replace(plan.options, simulations=min(count, _SIMULATIONS)))
+    for pair in pairs:
+        with suppress(NothingToTestError):
+            again = replace(plan, pair=pair)
+            least = min(
+                least, joint.examine(again.run(cl), again.channels, cl, plan.options).verdict.sigma
+            )
+        if least < plan.options.threshold_sigma:
+            break
+    return least

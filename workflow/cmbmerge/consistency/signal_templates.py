@@ -1,0 +1,125 @@
+"""The template S of equation NullbusterEq: the covariance of the fault that is looked for."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmbmerge.arrays import Matrix, Vector
+from cmbmerge.errors import InputError
+from cmbmerge.model.arguments import finite, replace_field
+from cmbmerge.model.channel import Channel
+from cmbmerge.model.foregrounds import Foreground
+from cmbmerge.model.response import Response, signal_covariance
+from cmbmerge.sphere.pixels import Pixels
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Template:
+    """By default the CMB; else a `foreground`, a fixed `pattern` or a covariance `matrix`.
+
+    The CMB and a foreground pass through the beam, and `multipoles` (first, last) limits them to
+    a range. A `pattern` or `matrix` has a row for each of `pixels`. It is zero elsewhere, and is
+    sampled with no further smoothing. Without `pixels` it has a row for each datum.
+    """
+
+    multipoles: tuple[int, int] | None = None
+    foreground: Foreground | None = None
+    pattern: Vector | None = None
+    matrix: Matrix | None = None
+    pixels: Pixels | None = None
+
+    def __post_init__(self) -> None:
+        replace_field(self, "pattern", finite, None)
+        replace_field(self, "matrix", finite, None, (2,))
+        isotropic = self.multipoles is not None or self.foreground is not None
+        if isotropic + (self.pattern is not None) + (self.matrix is not None) > 1:
+            raise InputError("A template is a spectrum, a pattern or a matrix. Give only one.")
+        if self.multipoles is not None and not 0 <= self.multipoles[0] <= self.multipoles[1]:
+            raise InputError(f"The template's multipoles {self.multipoles} are not (first, last).")
+        values = self.values
+        if values is None:
+            return
+        rows = len(values) if self.pixels is None else self.pixels.size
+        shape = (rows,) if self.matrix is None else (rows, rows)
+        if values.shape != shape:
+            raise InputError(f"The template must have shape {shape}, not {values.shape}.")
+        if np.abs(values - values.T).max() > 1e-5 * np.abs(values).max():
+            raise InputError("The template matrix is not symmetric. Give a whole covariance.")
+
+    @property
+    def is_cmb(self) -> bool:
+        return self.multipoles is None and self.foreground is None and self.values is None
+
+    @property
+    def values(self) -> Matrix | None:
+        """The pattern or the matrix, if the template is either."""
+        return self.matrix if self.pattern is None else self.pattern
+
+    def spectrum(self, cl: Vector) -> Vector:
+        """The template's C_l on the sky, to the band limit of the CMB's `cl`."""
+        if self.foreground is not None:
+            cl = self.foreground.spatial_spectrum(len(cl) - 1)
+            cl[:2] = 0
+        return cl if self.multipoles is None else within(cl, *self.multipoles)
+
+    def amplitudes(self, pixels: Pixels) -> Vector | None:
+        """The factor D of S = D C D at each pixel, if it depends on position."""
+        profile = None if self.foreground is None else self.foreground.profile
+        return None if profile is None else profile.on(pixels)
+
+    def placed(self, *channels: Channel) -> Template:
+        """This template, with rows that were given by datum tied to the pixels of those data.
+
+        Rows stay by datum if they are those of the first channel and it has a response matrix.
+        """
+        if self.values is None or self.pixels is not None:
+            return self
+        owners = [channel for channel in channels if channel.size == len(self.values)]
+        if owners and owners[0] is channels[0] and owners[0].response.matrix is not None:
+            return self
+        if owners and all(
+            owner.response.matrix is None and owner.pixels.same(owners[0].pixels)
+            for owner in owners
+        ):
+            return Template(pattern=self.pattern, matrix=self.matrix, pixels=owners[0].pixels)
+        sizes = " and ".join(f"{channel.name} has {channel.size} data" for channel in channels)
+        raise InputError(
+            f"The template has {len(self.values)} rows, and {sizes}, so it is not clear where "
+            "they lie on the sky. Give the template on HEALPix pixels."
+        )
+
+    def take(self, rows: Vector) -> Template:
+        """The template of some of the data."""
+        if self.pixels is not None or self.values is None:
+            return self
+        if self.matrix is not None:
+            return Template(matrix=self.matrix[np.ix_(rows, rows)])
+        return Template(pattern=self.values[rows])
+
+    def sampled(self, values: Matrix, response: Response) -> Matrix:
+        """The data that `values`, whose first axis is the template's rows, would give."""
+        if self.pixels is None:
+            return values
+        rows = self.pixels.rows_at(response.pixels)
+        samples = values[rows].astype(float, copy=False)
+        samples[rows < 0] = 0
+        return response.mix(samples)
+
+    def covariance(self, response: Response, cl: Vector) -> Matrix:
+        """S in the data of `response`."""
+        if self.pattern is not None:
+            pattern = self.sampled(self.pattern, response)
+            return np.outer(pattern, pattern)
+        if self.matrix is not None:
+            return self.sampled(self.sampled(self.matrix, response).T, response)
+        factor = self.amplitudes(response.pixels)
+        amplitudes = None if factor is None else (factor, factor)
+        return signal_covariance(response, response, self.spectrum(cl), amplitudes=amplitudes)
+
+
+def within(cl: Vector, first: int, last: int) -> Vector:
+    """`cl` with zeros outside first <= l <= last."""
+    ell = np.arange(len(cl))
+    return np.where((ell >= first) & (ell <= last), cl, 0.0)

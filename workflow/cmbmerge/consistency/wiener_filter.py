@@ -1,0 +1,56 @@
+"""A quick Wiener filter for one map: a weight per pixel, then one per multipole."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from cmbmerge.arrays import Alm, Vector
+from cmbmerge.consistency.pair import sample_rows
+from cmbmerge.linalg.inverse import DiagonalInverse
+from cmbmerge.linalg.templates import Templates
+from cmbmerge.model.dataset import SkyMap
+from cmbmerge.model.noise import Stationary
+from cmbmerge.model.response import Response
+from cmbmerge.sphere import harmonics, transforms
+from cmbmerge.sphere.frames import Frame
+from cmbmerge.sphere.pixels import HealpixPixels
+
+_PICTURE_PIXELS = 4_000_000
+
+
+class SkyFilter:
+    """From a map whose data each stand for the solid angle `area`, to the sky before any beam."""
+
+    def __init__(
+        self, response: Response, area: float, noise: Stationary, patterns: Templates, cl: Vector
+    ) -> None:
+        lmax = min(len(cl) - 1, max(2, int(np.sqrt(4 * np.pi / area))))
+        cl, window = cl[: lmax + 1], response.window(lmax)
+        seen, self._pixels = cl * window**2, response.pixels
+        self._weighting = DiagonalInverse(
+            noise.level * (noise.white / area) + harmonics.variance(seen), patterns
+        )
+        rows = sample_rows(response.size, 50_000)
+        weights = self._weighting.weights[rows]
+        level = np.mean(weights**2 * noise.level[rows]) / weights.mean() ** 2
+        total = seen + level * (noise.white + harmonics.padded(noise.spectrum, lmax))
+        self._lmax = harmonics.last_above(seen / total, 1e-2 * np.max(seen / total))
+        self._gain = cl * window / total * area / weights.mean()
+
+    def apply(self, values: Vector, frame: Frame) -> Alm:
+        alm = transforms.adjoint(self._weighting.solve(values), self._pixels, frame, self._lmax)
+        return harmonics.filtered(alm, self._gain)
+
+
+def shown(alm: Alm, response: Response, frame: Frame) -> SkyMap:
+    """A sky as `response` samples it; on fewer pixels if it has more than a figure can show."""
+    pixels = response.pixels
+    if isinstance(pixels, HealpixPixels) and pixels.size > _PICTURE_PIXELS:
+        factor = 2 ** int(np.ceil(np.log2(pixels.size / _PICTURE_PIXELS) / 2))
+        grid = HealpixPixels(nside=max(1, pixels.nside // factor), frame=pixels.frame)
+        pixels = grid.take(pixels.rows_at(grid) >= 0)
+        alm = harmonics.resized(alm, min(harmonics.lmax_of(alm), 3 * grid.nside))
+    response = replace(response, pixels=pixels, matrix=None)
+    return SkyMap(response=response, values=response.apply(alm, frame))

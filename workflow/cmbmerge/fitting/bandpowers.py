@@ -1,0 +1,221 @@
+"""The covariance between maps in bins of l and zones of sky, and what a model expects of it.
+
+These are pseudo-spectra of the maps times a smooth weight. The expectations hold the coupling of
+multipoles by that weight and by a foreground's profile, so nothing is deconvolved.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import combinations_with_replacement, pairwise
+
+import numpy as np
+
+from cmbmerge.arrays import Matrix, Vector
+from cmbmerge.fitting.common_resolution import View
+from cmbmerge.linalg.projection import orthonormal, project_out
+from cmbmerge.model.channel import Channel
+from cmbmerge.model.foregrounds import Foreground, Profile
+from cmbmerge.sphere import harmonics, transforms
+from cmbmerge.sphere.regrid import quadrature_limit
+
+
+class Bandpowers:
+    """The cells of one view: each bin of l in each zone. A zone is a weight on the view's pixels.
+
+    `observed`, and every expectation, is (cells, maps, maps). `modes` is the number of
+    independent modes in each cell.
+    """
+
+    def __init__(
+        self,
+        view: View,
+        zones: Sequence[Vector],
+        cl: Vector,
+        coefficients: Mapping[frozenset[str], float],
+    ) -> None:
+        self.view, self.maps, self.cl = view, view.maps, cl
+        areas = view.pixels.areas()
+        weights = (zone * view.taper for zone in zones)
+        self._weights = [w * np.sqrt(4 * np.pi / np.sum(areas * w**2)) for w in weights]
+        ell, bins = np.arange(view.lmax + 1), list(pairwise(view.edges))
+        inside = np.array([(first <= ell) & (ell < end) for first, end in bins])
+        self._mean = inside / (inside @ (2 * ell + 1))[:, None]  # of sums over m, in each bin
+        self.bins = np.tile(bins, (len(zones), 1)) - [0, 1]
+        self.observed = np.concatenate([self._observe(weight) for weight in self._weights])
+        shares = [4 * np.pi / np.sum(areas * weight**4) for weight in self._weights]
+        red = (ell + 1.0) ** -2  # in a wide bin, the largest scales have most of the power
+        modes = (inside @ ((2 * ell + 1) * red)) ** 2 / (inside @ ((2 * ell + 1) * red**2))
+        self.modes = np.outer(shares, modes).ravel()
+        self.correlation = np.array(
+            [
+                [
+                    1.0 if a is b else coefficients.get(frozenset((a.name, b.name)), 0)
+                    for b in self.maps
+                ]
+                for a in self.maps
+            ]
+        )
+        self._kernels: dict[int, tuple[Profile, Matrix, list[Vector]]] = {}
+
+    def _transform(self, values: Vector) -> Vector:
+        pixels = self.view.pixels
+        return transforms.adjoint(values * pixels.areas(), pixels, pixels.frame, self.view.lmax)
+
+    def _observe(self, weight: Vector) -> Matrix:
+        basis = orthonormal(self.view.offsets * weight[:, None])
+        last = int(self.view.edges[-1]) - 1
+        alms = [
+            harmonics.resized(self._transform(project_out(values * weight, basis)), last)
+            for values in self.view.values
+        ]
+        stacked, ell = np.array(alms), harmonics.degrees(last)
+        stacked[:, last + 1 :] *= np.sqrt(2)  # for the orders m < 0
+        observed = np.empty((len(self._mean), len(alms), len(alms)))
+        for row, mean, (first, end) in zip(
+            observed, self._mean, pairwise(self.view.edges), strict=True
+        ):
+            part = stacked[:, (first <= ell) & (ell < end)]
+            row[:] = (part @ part.conj().T).real * mean[first]
+        return observed
+
+    def _coupling(self, zone: int, weight: Vector) -> Matrix:
+        """What C_l = 1 at each l adds to each bin, for a field times `weight`: (bins, l)."""
+        alm, lmax = self._transform(weight), self.view.lmax
+        counts = 2 * np.arange(lmax + 1) + 1
+        spectrum = harmonics.power(alm, alm) / counts
+        rows = [
+            harmonics.spectrum_of(
+                lambda theta, mean=mean: (  # type: ignore[misc]
+                    harmonics.correlation(mean, theta) * harmonics.correlation(spectrum, theta)
+                ),
+                3 * lmax // 2 + 1,
+            )[: lmax + 1]
+            for mean in self._mean
+        ]
+        return np.maximum(rows, 0) * counts * self._left(zone, weight)
+
+    def _left(self, zone: int, weight: Vector) -> Vector:
+        """The share of each multipole that taking out a mean and a dipole leaves of a field."""
+        pixels, left = self.view.pixels, np.ones(self.view.lmax + 1)
+        areas = pixels.areas()
+        lmax = min(self.view.lmax, int(40 / np.sqrt(pixels.size * pixels.area)))
+        root = np.sqrt(areas) * np.ones(pixels.size)
+        basis = orthonormal(self.view.offsets[:, :4] * (root * self._weights[zone])[:, None])
+        for column in basis.T:
+            alm = transforms.adjoint(column * root * weight, pixels, pixels.frame, lmax)
+            total = (2 * np.arange(lmax + 1) + 1) / (4 * np.pi) * np.sum(areas * weight**2)
+            left[: lmax + 1] -= harmonics.power(alm, alm) / (total + 1e-300)
+        return np.maximum(left, 0)
+
+    @cached_property
+    def _uniform(self) -> Matrix:
+        return np.vstack([self._coupling(*pair) for pair in enumerate(self._weights)])
+
+    def _kernel(self, profile: Profile | None) -> Matrix:
+        """The coupling with a profile. A latitude law is taken as constant within a zone."""
+        if profile is None:
+            return self._uniform
+        pixels, key = self.view.pixels, id(profile.template)
+        if key not in self._kernels:
+            template = replace(profile, latitude_power=0).on(pixels)
+            weights = [weight * template for weight in self._weights]
+            shares = [(weight**2 * pixels.areas())[self._sampled] for weight in weights]
+            self._kernels[key] = (
+                profile,
+                np.vstack([self._coupling(*pair) for pair in enumerate(weights)]),
+                shares,
+            )
+        _, kernel, shares = self._kernels[key]
+        if not profile.latitude_power:
+            return kernel
+        law = replace(profile, template=None).at(self._places) ** 2
+        means = [np.average(law, weights=share + 1e-300) for share in shares]
+        return kernel * np.repeat(means, len(self._mean))[:, None]
+
+    @property
+    def _sampled(self) -> slice:
+        return slice(None, None, max(1, self.view.pixels.size // 5000) | 1)
+
+    @cached_property
+    def _places(self) -> Matrix:
+        return self.view.pixels.take(self._sampled).vectors()
+
+    def foreground(self, part: Foreground) -> Matrix:
+        spectrum = part.spatial_spectrum(self.view.lmax) * self.view.window**2
+        return (self._kernel(part.profile) @ spectrum)[:, None, None] * part.between(self.maps)
+
+    def cmb(self, cl: Vector) -> Matrix:
+        power = self._uniform @ (cl[: self.view.lmax + 1] * self.view.window**2)
+        return power[:, None, None] * np.ones_like(self.correlation)
+
+    def through(self, errors: Matrix) -> Matrix:
+        """The factors on the sky in each cell, if the maps' windows are off by `errors`, (maps, l).
+
+        A factor that changes within a bin also makes the maps less than fully correlated there.
+        """
+        kernel = self._uniform * (self.cl[: self.view.lmax + 1] * self.view.window**2) + 1e-300
+        kernel /= kernel.sum(axis=1, keepdims=True)
+        return (kernel[:, None, :] * errors) @ errors.T
+
+    @cached_property
+    def noise(self) -> Matrix:
+        """With the levels that the maps state."""
+        filters = zip(self.maps, self.view.filters, strict=True)
+        rms = np.sqrt(np.column_stack([self._noise_of(*pair) for pair in filters]))
+        return rms[:, :, None] * self.correlation * rms[:, None, :]
+
+    def _noise_of(self, channel: Channel, own_filter: Vector) -> Vector:
+        pixels, area = self.view.pixels, channel.pixels.area
+        noise = channel.noise.stationary(area)
+        level = (noise.level * channel.pixels.areas() / area)[channel.pixels.rows_at(pixels)]
+        means = [np.sum(pixels.areas() * w**2 * level) / (4 * np.pi) for w in self._weights]
+        high = noise.spectrum * (np.arange(noise.spectrum.size) > channel.pixels.mode_limit)
+        white = noise.white + harmonics.variance(high) * area
+        spectrum = (white + harmonics.padded(noise.spectrum, self.view.lmax)) * own_filter**2
+        # Coupling leaves a flat spectrum flat, whatever part of the weight the kernel misses.
+        own = np.tile(self._mean @ (spectrum * (2 * np.arange(spectrum.size) + 1)), len(means))
+        coupled = self._uniform @ spectrum + np.maximum(1 - self._uniform.sum(axis=1), 0) * own
+        return coupled * np.repeat(means, len(self._mean))
+
+    @cached_property
+    def aliased(self) -> Matrix:
+        """The CMB below the size of the pixels, which does not cancel: a rough estimate.
+
+        Averaging over pixels keeps it from the largest scales.
+        """
+        view, count = self.view, len(self.maps)
+        ell = np.arange(view.lmax + 1)
+        windows = [channel.response.window(len(self.cl) - 1) for channel in self.maps]
+        total = np.zeros((len(self._mean), count, count))
+        for a, b in combinations_with_replacement(range(count), 2):
+            first, second = self.maps[a].response, self.maps[b].response
+            if first.pixels.grid == second.pixels.grid:
+                high = self.cl * (np.arange(self.cl.size) > quadrature_limit(first.pixels))
+                white = harmonics.variance(high * windows[a] * windows[b]) * first.pixels.area
+                averaged = first.pixel_window and second.pixel_window
+                shape = 2 * (ell / first.pixels.mode_limit) ** 2 if averaged else 1
+                spectrum = white * shape * view.filters[a] * view.filters[b]
+                total[:, a, b] = total[:, b, a] = self._mean @ (spectrum * (2 * ell + 1))
+        values, vectors = np.linalg.eigh(total)
+        total = vectors * np.maximum(values, 0)[:, None, :] @ vectors.transpose(0, 2, 1)
+        return np.tile(total, (len(self._weights), 1, 1))
+
+    @cached_property
+    def contrasts(self) -> Matrix:
+        """Z, (maps - 1, maps): each map less the quietest. The CMB cancels in every row."""
+        quietest = int(np.argmin(np.log(np.einsum("caa->ca", self.observed) + 1e-300).sum(axis=0)))
+        unit = np.eye(len(self.maps))
+        return np.delete(unit - unit[quietest], quietest, axis=0)
+
+    def inverse(self, covariance: Matrix) -> Matrix:
+        """Z' (Z N Z')^-1 Z for each cell's N, which takes its maps y to N^-1 (y - x)."""
+        z = self.contrasts
+        return z.T @ np.linalg.solve(z @ covariance @ z.T, z)
+
+    def weights(self, covariance: Matrix) -> Matrix:
+        """The weights of the maps in each cell's best estimate x of the CMB, (cells, maps)."""
+        known = int(np.argmin(self.contrasts[0]))
+        return np.eye(len(self.maps))[known] - (covariance @ self.inverse(covariance))[:, known]

@@ -1,0 +1,199 @@
+"""Overlapping maps at one beam on one set of pixels, so that the CMB cancels between them.
+
+A wide beam would hide the small scales of the others. So a group of maps gives several views,
+each for a range of multipoles, of just the maps that measure that range.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby, pairwise
+
+import numpy as np
+
+from cmbmerge.arrays import Index, Matrix, Vector
+from cmbmerge.model.beams import Beam
+from cmbmerge.model.channel import Channel
+from cmbmerge.sphere import harmonics, transforms
+from cmbmerge.sphere.frames import ARCMIN
+from cmbmerge.sphere.pixels import Pixels
+from cmbmerge.sphere.regrid import Resampler, quadrature_limit, window_ratio
+
+_EDGES = np.array([2, 4, 7, *np.round(11 * 2 ** (np.arange(22) / 2))], int)
+_WEAKEST_BEAM = 0.1  # below this, what leaks from larger scales at the edges would dominate
+_WEAKEST_TRANSFER = 0.3
+ALIAS_FREE = 0.6  # of a grid's mode limit: about 2 nside
+_MOST_MODES = 3e5
+_FEWEST_MODES = 10
+_FEWEST_PIXELS = 30
+_EDGE_BEAMS = 1.2  # the width of the taper; a wider one hides the bright sky beside a mask
+_PATCH = 0.2  # of the sky; less needs a wider taper, against scales that are larger than it
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class View:
+    """`values`, (maps, pixels), all have `window`; `filters`, (maps, l), gave it to them.
+
+    `trust` falls to zero where the edge of a footprint keeps the CMB from cancelling, and `taper`
+    at every edge. `offsets` are the patterns of all the maps, as columns. `edges` bound
+    the bins of l that the view serves.
+    """
+
+    maps: tuple[Channel, ...]
+    pixels: Pixels
+    values: Matrix
+    window: Vector
+    filters: Matrix
+    trust: Vector
+    taper: Vector
+    offsets: Matrix
+    edges: Index
+
+    @property
+    def names(self) -> list[str]:
+        return [channel.name for channel in self.maps]
+
+    @property
+    def is_usable(self) -> bool:
+        return bool(self.taper.sum() > _FEWEST_PIXELS)
+
+    @property
+    def lmax(self) -> int:
+        return len(self.window) - 1
+
+    @property
+    def resolution_arcmin(self) -> float:
+        return max(channel.response.resolution_arcmin for channel in self.maps)
+
+
+def smoothed(values: Vector, source: Pixels, target: Pixels, fwhm_arcmin: float) -> Vector:
+    """`values`, taken as zero outside `source`, under a Gaussian beam."""
+    window = Beam(fwhm_arcmin=fwhm_arcmin).values(quadrature_limit(source))
+    lmax = harmonics.last_above(window, 1e-7)
+    local = window[-1] if source.grid == target.grid else 0  # a beam smaller than the pixels
+    alm = transforms.adjoint(values * source.areas(), source, source.frame, lmax)
+    out = transforms.synthesize(harmonics.filtered(alm, window - local), target, source.frame)
+    if local > 1e-7:
+        rows = source.rows_at(target)
+        out += local * np.where(rows >= 0, values[rows], 0)
+    return out
+
+
+def views_of(
+    group: Sequence[Channel], cl: Vector, lmax: int | None = None, *, with_cmb: bool = False
+) -> list[View]:
+    """The views of two or more of the maps in `group`, from large scales to small.
+
+    For a fit `with_cmb` their edges are softer, lest its large scales leak into the small ones.
+    """
+    sky = _sky_share(_common_pixels(group))
+    limit = min(len(cl) - 1, lmax or len(cl), int(np.sqrt(_MOST_MODES / sky)))
+    measures = np.array([_measures(channel, limit) for channel in group])
+    reach = int(np.flatnonzero(measures.sum(axis=0) > 1).max(initial=0))
+    bins = list(pairwise(_bin_edges(sky, 2, reach)))
+    views = []
+    for members, run in groupby(bins, lambda b: tuple(measures[:, b[0] : b[1]].mean(axis=1) > 0.8)):
+        maps = [channel for channel, member in zip(group, members, strict=True) if member]
+        if len(maps) > 1:
+            views.append(_view(maps, cl, np.unique(list(run)), with_cmb))
+    return [view for view in views if view.is_usable]
+
+
+def _sky_share(pixels: Pixels) -> float:
+    return max(pixels.size, 1) * pixels.area / (4 * np.pi)
+
+
+def _measures(channel: Channel, lmax: int) -> Vector:
+    """For each l, whether a map holds the sky there, unaliased and not much weakened."""
+    response = channel.response
+    return (
+        (np.abs(response.window(lmax)) > _WEAKEST_BEAM)
+        & (np.abs(response.transfer_values(lmax)) > _WEAKEST_TRANSFER)
+        & (np.arange(lmax + 1) <= ALIAS_FREE * channel.pixels.mode_limit)
+    )
+
+
+def _bin_edges(sky: float, first: int, last: int) -> Index:
+    """Bins of about half an octave within first..last, none so narrow as to have few modes."""
+    edges = [max(first, int(2.4 / np.sqrt(sky)), 2)]
+    for edge in [*_EDGES[last > _EDGES * 1.15], last + 1]:
+        if edge > 1.1 * edges[-1] and sky * (edge**2 - edges[-1] ** 2) >= _FEWEST_MODES:
+            edges.append(edge)
+    return np.array(edges)
+
+
+def _common_pixels(maps: Sequence[Channel]) -> Pixels:
+    """The pixels of the coarsest map that all the others cover."""
+    pixels = max(maps, key=lambda channel: channel.pixels.area).pixels
+    for channel in maps:
+        if not (channel.pixels.is_whole_sky or channel.pixels.same(pixels)):
+            pixels = pixels.take(channel.pixels.rows_at(pixels) >= 0)
+    return pixels
+
+
+def _view(maps: Sequence[Channel], cl: Vector, edges: Index, with_cmb: bool) -> View:
+    pixels = _common_pixels(maps)
+    # The filters must not end abruptly, or they would ring; the windows end them.
+    reach = min(2 * quadrature_limit(pixels), 3 * int(edges[-1]) + 20)
+    windows = [channel.response.window(reach) for channel in maps]
+    window = np.abs(windows).min(axis=0)
+    lmax = min(quadrature_limit(pixels), int(1.5 * edges[-1]) + 20, len(cl) - 1)
+    carriers = [
+        Resampler(channel.pixels, pixels, window_ratio(window, own), pixels.frame)
+        for channel, own in zip(maps, windows, strict=True)
+    ]
+    filters = np.array([carrier.per_multipole(lmax) for carrier in carriers])
+    patterns = [
+        carrier.apply(column)
+        for channel, carrier in zip(maps, carriers, strict=True)
+        for column in replace(channel.offsets, multipoles=()).columns(channel.response).T
+    ]
+    widest = max(channel.response.resolution_arcmin for channel in maps)
+    trust = _trust(maps, pixels, filters, windows, cl)
+    return View(
+        maps=tuple(maps),
+        pixels=pixels,
+        values=np.array([c.apply(m.data) for m, c in zip(maps, carriers, strict=True)]),
+        window=window[: lmax + 1],
+        filters=filters,
+        trust=trust,
+        taper=np.minimum(trust, _soft_edge(pixels, widest, with_cmb)),
+        offsets=np.column_stack([np.ones(pixels.size), pixels.vectors(), *patterns]),
+        edges=edges,
+    )
+
+
+def _soft_edge(pixels: Pixels, beam_arcmin: float, with_cmb: bool) -> Vector:
+    share = np.ones(pixels.size)
+    if not pixels.is_whole_sky:
+        side = np.sqrt(pixels.size * pixels.area) / ARCMIN
+        soft = with_cmb or _sky_share(pixels) < _PATCH
+        beams = np.clip(side / 15 / beam_arcmin, 2.5, 4) if soft else _EDGE_BEAMS
+        share = smoothed(share, pixels, pixels, beams * beam_arcmin)
+    return np.sin(np.pi / 2 * np.clip(2 * share - 1, 0, 1)) ** 2
+
+
+def _trust(
+    maps: Sequence[Channel], pixels: Pixels, filters: Matrix, windows: list[Vector], cl: Vector
+) -> Vector:
+    """Near 0 where a filter reached so far outside its map that the error rivals the noise."""
+    widest = max(channel.response.resolution_arcmin for channel in maps)
+    trust = np.ones(pixels.size)
+    noises = [_variance(channel, f, pixels) for channel, f in zip(maps, filters, strict=True)]
+    rough = noises[int(np.argmax([channel.response.resolution_arcmin for channel in maps]))]
+    for channel, own, window, noise in zip(maps, filters, windows, noises, strict=True):
+        removed = harmonics.variance(cl[: own.size] * (window[: own.size] * (1 - own)) ** 2)
+        allowed = max(0.5 * np.sqrt((noise + rough) / (removed + 1e-30)), 0.02)
+        if allowed < 1 and not channel.pixels.is_whole_sky:
+            width = np.sqrt(max(widest**2 - channel.response.beam.width_arcmin**2, 0))
+            share = smoothed(np.ones(channel.size), channel.pixels, pixels, width)
+            trust = np.minimum(trust, np.exp(-(((1 - share) / allowed) ** 2)))
+    return trust
+
+
+def _variance(channel: Channel, own_filter: Vector, pixels: Pixels) -> float:
+    """The typical variance of a map's noise after its filter."""
+    noise = channel.noise.stationary(channel.pixels.area)
+    spectrum = noise.white + harmonics.padded(noise.spectrum, own_filter.size - 1)
+    return float(np.median(noise.level)) * harmonics.variance(spectrum * own_filter**2)

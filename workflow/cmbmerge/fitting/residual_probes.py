@@ -1,0 +1,183 @@
+"""How much the CMB map resembles each foreground map, and what else could make it do so.
+
+The CMB's C_l^-1 is about l^2, so what is compared are differences between nearby pixels, to which
+an edge is no step. That need not be the best weighting: chance is worked out for it as it is.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmbmerge.arrays import Matrix, Vector
+from cmbmerge.combination.problem import Problem
+from cmbmerge.combination.scales import IsotropicModel, error_spectrum
+from cmbmerge.fitting.common_resolution import smoothed
+from cmbmerge.fitting.estimates import reference_row
+from cmbmerge.fitting.maps import Coarsening
+from cmbmerge.linalg.projection import orthonormal, project_out
+from cmbmerge.model.beams import Beam
+from cmbmerge.model.dataset import SkyMap
+from cmbmerge.model.foregrounds import squared_profiles
+from cmbmerge.sphere import harmonics, transforms
+from cmbmerge.sphere.frames import ARCMIN
+from cmbmerge.sphere.pixels import Pixels
+from cmbmerge.sphere.regrid import quadrature_limit
+
+_NARROWEST_ARCMIN = 10.0  # beyond the acoustic peaks, C_l^-1 is no longer near l^2
+_MOST_LOST = 0.15  # the share of a beam that may fall outside a map before a pixel loses weight
+_ZONES = (0.3, 0.7, 0.95)  # their centres, as quantiles of the foregrounds' brightness
+_PLACES = 24  # in each zone, over which the response to gains is averaged
+
+
+@dataclass(frozen=True)
+class Zones:
+    """From the faint sky to the bright. A leftover shows most in the latter, a gain in all."""
+
+    centres: Vector
+    floors: Vector
+
+    @classmethod
+    def of(cls, profiles: Matrix) -> Zones:
+        floors = 1e-3 * profiles.mean(axis=0) + 1e-300
+        centres = np.quantile(np.log(profiles + floors).mean(axis=1), _ZONES)
+        return cls(centres if np.diff(centres).min() > 0.05 else centres[:1], floors)
+
+    def shares(self, profiles: Matrix) -> Matrix:
+        """(zones, pixels), which sum to 1, for the components' D^2 in each pixel."""
+        numbers = np.arange(self.centres.size)
+        place = np.interp(np.log(profiles + self.floors).mean(axis=1), self.centres, numbers)
+        return np.sin(np.pi / 2 * np.maximum(1 - np.abs(place - numbers[:, None]), 0)) ** 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Probes:
+    """`seen`, (zones, components), is the likeness of the map to each component in each zone.
+
+    Over its flattened form, `chance` is its covariance for a clean map. It rises by `per_leftover`,
+    (..., zones, components), for each unit of a component that the map holds in a zone, and roughly
+    by `per_gain`, (..., channels), for each unit of gain that a channel has too much. `own` is the
+    likeness of the map to itself, and `clean` what the spectrum expects of that.
+    """
+
+    zones: Zones
+    seen: Matrix
+    chance: Matrix
+    per_leftover: Matrix
+    per_gain: Matrix
+    own: float
+    clean: float
+
+
+def probe(problem: Problem, sky: SkyMap, estimates: Mapping[str, SkyMap]) -> Probes | None:
+    """None if no part of the map is far enough from its edges."""
+    coarser = Coarsening.of(sky.response)
+    response, reduced = coarser.response, coarser.mean
+    pixels, cl = response.pixels, problem.settings.spectrum
+    lmax = quadrature_limit(pixels)
+    signal = cl * response.window(len(cl) - 1) ** 2
+    aliased = harmonics.variance(signal * (np.arange(cl.size) > lmax)) * pixels.area
+    signal = harmonics.padded(signal, lmax)
+    errors = error_spectrum(problem.dataset, response)[: lmax + 1] + aliased
+    finest = np.sqrt(8 * np.log(2)) / harmonics.last_above(signal / errors, 1) / ARCMIN
+    width = max(response.resolution_arcmin, finest, _NARROWEST_ARCMIN)
+    passed = 1 - Beam(fwhm_arcmin=width).values(lmax)
+
+    unmeasured = [] if sky.unconstrained is None else map(reduced, sky.unconstrained.T)
+    ignored = orthonormal(np.column_stack([np.ones(pixels.size), pixels.vectors(), *unmeasured]))
+    values = project_out(reduced(sky.values), ignored)
+    patterns = np.array([reduced(part.values) for part in estimates.values()])
+    trust = _away_from_edges(problem, pixels, response.resolution_arcmin)
+    if trust.sum() * pixels.area < 30 * (width * ARCMIN) ** 2:
+        return None
+    profiles = squared_profiles(problem.dataset.foregrounds, pixels)
+    rows, per_gain, power, pairs = [], [], 0.0, 0.0
+    zones = Zones.of(profiles[trust > 0.5 * trust.max()])
+    shares = zones.shares(profiles)
+    for weight in trust * np.sqrt(shares):
+        centre = weight * smoothed(weight, pixels, pixels, width)
+        *found, own = (
+            project_out(centre * v - weight * smoothed(weight * v, pixels, pixels, width), ignored)
+            for v in (*patterns, values)
+        )
+        rows += found
+        power, pairs = power + own @ values, pairs + centre.sum()
+        per_gain.append(_per_gain(problem, estimates, profiles, centre, passed * signal))
+    probes = np.array(rows)
+    clean = pairs * harmonics.variance(passed * (signal + errors))
+    excess = max(1, power / clean)  # if the sky has more power than the spectrum, so has chance
+    shape = (len(per_gain), len(patterns))
+    return Probes(
+        zones=zones,
+        seen=(probes @ values).reshape(shape),
+        chance=excess * _chance(probes, pixels, signal + errors),
+        per_leftover=np.hstack([probes @ (share * patterns).T for share in shares]).reshape(
+            *shape, *shape
+        ),
+        per_gain=np.array(per_gain),
+        own=power,
+        clean=clean,
+    )
+
+
+def _chance(probes: Matrix, pixels: Pixels, spectrum: Vector) -> Matrix:
+    """The covariance of the probes' sums over a map with `spectrum`, which is white above it."""
+    lmax, white = len(spectrum) - 1, spectrum[-1]
+    coloured = spectrum[np.maximum(np.arange(lmax + 1), 2)] - white
+    alms = [transforms.adjoint(row, pixels, pixels.frame, lmax) for row in probes]
+    shaped = (harmonics.filtered(alm, coloured) for alm in alms)
+    smooth = np.array([[harmonics.dot(a, b) for a in alms] for b in shaped])
+    return smooth + white / pixels.area * probes @ probes.T
+
+
+def _away_from_edges(problem: Problem, pixels: Pixels, beam_arcmin: float) -> Vector:
+    """Near 0 at the edge of any map, where unlike beams let some CMB into the estimates."""
+    maps = [channel.response for channel in problem.channels if channel.response.is_map]
+    widest = max((response.resolution_arcmin for response in maps), default=0)
+    width = float(np.clip(widest, beam_arcmin, 3 * beam_arcmin))
+    lost, seen = np.zeros(pixels.size), list[Pixels]()
+    for footprint in (pixels, *(response.pixels for response in maps)):
+        if not footprint.is_whole_sky and not any(map(footprint.same, seen)):
+            seen.append(footprint)
+            inside = (footprint.rows_at(pixels) >= 0).astype(float)
+            lost = np.maximum(lost, np.abs(inside - smoothed(inside, pixels, pixels, width)))
+    return np.exp(-((lost / _MOST_LOST) ** 2))
+
+
+def _per_gain(
+    problem: Problem,
+    estimates: Mapping[str, SkyMap],
+    profiles: Matrix,
+    weight: Vector,
+    spectrum: Vector,
+) -> Matrix:
+    """A wrong gain lets the CMB, whose weighted `spectrum` this is, into the estimates."""
+    dataset, target, lmax = problem.dataset, problem.target, len(spectrum) - 1
+    edges = np.unique(np.geomspace(2, lmax + 1, 40).astype(int))
+    ell = (edges[:-1] + edges[1:] - 1) // 2
+    variances = np.add.reduceat((2 * np.arange(lmax + 1) + 1) * spectrum / (4 * np.pi), edges[:-1])
+    order = np.argsort(profiles.prod(axis=1), kind="stable")
+    shares = np.cumsum(weight[order].clip(0))
+    places = order[np.searchsorted(shares, shares[-1] * (np.arange(_PLACES) + 0.5) / _PLACES)]
+    model = IsotropicModel(dataset, ell, target)
+    levels = np.repeat(model.typical(dataset)[0], _PLACES, axis=0)
+    misfit = model.misfit(levels, profiles[places])
+    windows = np.column_stack([c.response.window(lmax)[ell] for c in problem.channels])
+    windows *= target.window(lmax)[ell, None]
+    rows = [
+        np.einsum(
+            "p,la,plac,lc->c",
+            profiles[places, k],
+            (variances * part.spatial_spectrum(lmax)[ell])[:, None]
+            * reference_row(problem, part)
+            * windows,
+            misfit,
+            model.gains,
+            optimize=True,
+        )
+        for k, part in enumerate(dataset.foregrounds)
+        if part.name in estimates
+    ]
+    return np.array(rows) * weight.sum() / _PLACES

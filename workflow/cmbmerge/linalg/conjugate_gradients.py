@@ -1,0 +1,71 @@
+"""Preconditioned conjugate gradients."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmbmerge.arrays import Vector
+from cmbmerge.errors import ConvergenceError
+from cmbmerge.linalg.operators import add_scaled
+
+log = logging.getLogger(__name__)
+
+Product = Callable[[Vector], Vector]
+
+
+@dataclass(frozen=True)
+class Solution:
+    """x, and the residual in the preconditioner's norm over that of the right-hand side."""
+
+    values: Vector
+    iterations: int
+    residual: float
+
+
+def conjugate_gradients(
+    apply: Product,
+    right: Vector,
+    precondition: Product,
+    *,
+    tolerance: float,
+    max_iterations: int,
+    label: str | None = None,
+    watch: Callable[[Vector], None] | None = None,
+) -> Solution:
+    """Solve K x = `right`. With a `label` each residual is logged; `watch` sees each iterate.
+
+    SciPy's `cg` stops on the plain residual, which here only the largest angular scales make.
+    In the preconditioner's norm all modes count by their significance, whatever the unit.
+    """
+    x, r = np.zeros_like(right), right.copy()
+    direction = precondition(r)
+    first = size = float(r @ direction)
+    iterations, residual = 0, float(first > 0)
+    while residual > tolerance:
+        image = apply(direction)
+        curvature = float(direction @ image)
+        if iterations == max_iterations or not curvature > 0:
+            raise ConvergenceError(
+                f"{label or 'A solve'} did not converge: the residual is {residual:.1e} after "
+                f"{iterations} iterations, and the tolerance {tolerance:.1e}. Raise "
+                "`max_iterations` or `tolerance`, cut the brightest or noisiest pixels, or use "
+                "`solver: dense`."
+            )
+        add_scaled(x, slice(None), direction, size / curvature)
+        add_scaled(r, slice(None), image, -size / curvature)
+        del image
+        step = precondition(r)
+        previous, size = size, float(r @ step)
+        direction *= size / previous
+        direction += step
+        del step
+        iterations, residual = iterations + 1, float(np.sqrt(abs(size) / first))
+        if not np.isfinite(residual):
+            raise ConvergenceError(f"{label or 'A solve'} did not converge: it gave {residual}.")
+        if label:
+            log.info("%s: iteration %d, residual %.2e", label, iterations, residual)
+        if watch:
+            watch(x)
+    return Solution(x, iterations, residual)

@@ -1,0 +1,1 @@
+"""Approximate inverses of the covariance of the contrasts, for conjugate gradients."""

@@ -1,0 +1,91 @@
+"""The choice of an approximate inverse for the contrasts' covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from cmbmerge.arrays import Vector
+from cmbmerge.model.channel import Channel
+from cmbmerge.model.noise import WhiteNoise
+from cmbmerge.solvers.blocks import Block
+from cmbmerge.solvers.covariance import Covariance
+from cmbmerge.solvers.planning import matrix_free_bytes, require_memory, size_of, vecchia_bytes
+from cmbmerge.solvers.preconditioners.harmonic import HarmonicInverse, same_sky
+from cmbmerge.solvers.preconditioners.inpainted import InpaintedInverse, can_inpaint
+from cmbmerge.solvers.preconditioners.local_covariance import LocalCovariance
+from cmbmerge.solvers.preconditioners.vecchia import VecchiaInverse
+from cmbmerge.sphere.harmonics import variance
+
+
+class Inverse(Protocol):
+    def add_to(self, out: Vector, residual: Vector) -> None: ...
+
+
+class Preconditioner:
+    """Filters in l suit the sphere, whole or with its cuts filled. For patches, foreground
+    profiles, smoothed noise and sky that leaks into the contrasts at every cut, predictions from
+    neighbouring pixels are better, if they fit in memory. Without the `contrast` Z, nothing is
+    assumed of edges, and plain filters are used."""
+
+    def __init__(
+        self,
+        covariance: Covariance,
+        blocks: Sequence[Block],
+        contrast: Callable[[Vector], Vector] | None,
+    ) -> None:
+        maps = [block for block in blocks if block.response.is_map]
+        self._loose = [
+            (block.rows, np.median(covariance.channels[block.channel].noise.diagonal()))
+            for block in blocks
+            if not block.response.is_map
+        ]
+        suits_filters = (
+            all(can_inpaint(block.response.pixels) for block in maps)
+            and not any(map(_has_smoothed_noise, covariance.channels))
+            and not any(part.profile for part in covariance.foregrounds)
+            and (bool(covariance.foregrounds) or not any(map(_leaks_at_cuts, maps)))
+        )
+        sizes = [block.response.size for block in maps]
+        self._parts: Sequence[Inverse]
+        if contrast and maps and not suits_filters and vecchia_bytes(sizes):
+            rest = matrix_free_bytes(
+                [size_of(c.response) for c in covariance.channels], covariance.lmax
+            )
+            require_memory(rest + vecchia_bytes(sizes), "The solve", "matrix_free")
+            self._parts = [VecchiaInverse(LocalCovariance(covariance, maps, contrast))]
+        else:
+            self._parts = [_filters(covariance, group, bool(contrast)) for group in same_sky(maps)]
+
+    def apply(self, residual: Vector) -> Vector:
+        out = np.zeros_like(residual)
+        for rows, level in self._loose:
+            out[rows] = residual[rows] / level
+        for part in self._parts:
+            part.add_to(out, residual)
+        return out
+
+
+def _filters(covariance: Covariance, blocks: Sequence[Block], may_fill: bool) -> Inverse:
+    pixels = [block.response.pixels for block in blocks]
+    # Filling a cut suits fields that are smooth. White noise it would only weight at the edges.
+    smooth = covariance.foregrounds or any(block.is_raw for block in blocks)
+    smooth = smooth or not all(isinstance(c.noise, WhiteNoise) for c in covariance.channels)
+    fill = (
+        may_fill
+        and smooth
+        and all(map(can_inpaint, pixels))
+        and not all(p.is_whole_sky for p in pixels)
+    )
+    return InpaintedInverse(covariance, blocks) if fill else HarmonicInverse(covariance, blocks)
+
+
+def _leaks_at_cuts(block: Block) -> bool:
+    return not block.response.pixels.is_whole_sky and bool(np.ptp(block.weights, axis=0).any())
+
+
+def _has_smoothed_noise(channel: Channel) -> bool:
+    noise = channel.noise.stationary(channel.pixels.area)
+    return noise.white < 0.05 * channel.pixels.area * variance(noise.spectrum)

@@ -1,0 +1,150 @@
+"""An approximate inverse of the contrasts' covariance by transforms, at any size.
+
+If sky and depth were uniform, the covariance would be a small matrix K_l for each l. Write its
+inverse as K_l^-1 (sum of its terms) K_l^-1; in each term, the factor that depends on position (a
+depth, a foreground's profile) is then inverted. That is exact wherever one term dominates.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cmbmerge.arrays import Alm, Matrix, Vector
+from cmbmerge.linalg.matrices import both, stacked_inverse
+from cmbmerge.linalg.operators import add_scaled
+from cmbmerge.model.foregrounds import Profile
+from cmbmerge.solvers.blocks import Block, BlockSpectra
+from cmbmerge.solvers.covariance import Covariance
+from cmbmerge.sphere import harmonics, transforms
+from cmbmerge.sphere.pixels import Pixels, shared_rows
+from cmbmerge.sphere.regrid import quadrature_limit
+
+
+def same_sky(blocks: Sequence[Block]) -> list[list[Block]]:
+    """Sets of blocks that cover nearly the same sky, and so can be inverted together."""
+
+    def coincide(first: Pixels, second: Pixels) -> bool:
+        pairs = ((first, second), (second, first))
+        return all(np.mean(a.rows_at(b.sample()) >= 0) > 0.8 for a, b in pairs)
+
+    groups: list[list[Block]] = []
+    for block in blocks:
+        group = next(
+            (g for g in groups if coincide(g[0].response.pixels, block.response.pixels)), []
+        )
+        if not group:
+            groups.append(group)
+        group.append(block)
+    return groups
+
+
+class HarmonicInverse:
+    """The sky terms are filters in l. The noise term is R' (1 / depth) R, where R leads from the
+    blocks to the channels' pixels: a filter, and a pixel-by-pixel part for the modes above it."""
+
+    def __init__(self, covariance: Covariance, blocks: Sequence[Block]) -> None:
+        self.blocks, self.frame = blocks, covariance.frame
+        self.pixels = [block.response.pixels for block in blocks]
+        spectra = BlockSpectra(covariance, blocks)
+        members = spectra.members
+        self.sources = [covariance.channels[c].pixels for c in members]
+        self.limits = [min(spectra.reach, quadrature_limit(pixels)) for pixels in self.pixels]
+        band = slice(max(self.limits) + 1)
+        self.source_limits = [min(band.stop - 1, quadrature_limit(p)) for p in self.sources]
+
+        terms = covariance.terms()
+        typical, self.inverted = zip(*(self._inverted(term.profile) for term in terms), strict=True)
+        sky = [level**2 * spectra.sky(term) for level, term in zip(typical, terms, strict=True)]
+        coloured, white, self.depth_weights = self._noise(spectra, np.sum(sky, axis=0))
+
+        weights, beyond = spectra.weights[band][:, :, members], spectra.beyond[:, members]
+        noise = coloured[band] + white
+        total = (weights * noise[:, None, :]) @ weights.transpose(0, 2, 1) + np.sum(sky, axis=0)[
+            band
+        ]
+        present = np.arange(band.stop)[:, None] <= np.array(self.limits)
+        inverse = stacked_inverse(total, both(present))
+        self.filters = [inverse @ matrix[band] @ inverse for matrix in sky]
+
+        same_grid = np.array([[a.grid == b.grid for b in self.pixels] for a in self.pixels])
+        local = np.sqrt(white)[:, None] * (
+            beyond.T @ stacked_inverse((beyond * white) @ beyond.T, same_grid)
+        )
+        local[np.abs(local) < 0.002 * np.abs(local).max(axis=0)] = 0  # each costs a pass over a map
+        self.root = np.sqrt(noise)[:, :, None] * (weights.transpose(0, 2, 1) @ inverse)
+        self.root -= local * present[:, None, :]
+        self.local = [
+            [
+                (i, row[i], *shared_rows(source, self.pixels[i]))
+                for i in np.flatnonzero(row).tolist()
+            ]
+            for source, row in zip(self.sources, local, strict=True)
+        ]
+
+    def _inverted(self, profile: Profile | None) -> tuple[float, list[Vector]]:
+        """A profile's typical value, and that value over the profile on each block."""
+        if profile is None:
+            return 1.0, []
+        values = [profile.on(pixels) for pixels in self.pixels]
+        level = _geometric_mean(values[0])
+        return level, [level / np.maximum(value, 0.1 * level) for value in values]
+
+    def _noise(self, spectra: BlockSpectra, sky: Matrix) -> tuple[Matrix, Vector, list[Vector]]:
+        """The channels' typical coloured N_l and white level, and each pixel's relative weight.
+
+        Sky and noise above a grid's band are aliased into all of its modes, as white noise is.
+        """
+
+        def aliased(spectrum: Vector, pixels: Pixels) -> float:
+            above = np.arange(spectrum.size) > quadrature_limit(pixels)
+            return harmonics.variance(spectrum * above) * pixels.area
+
+        coloured, white, depth_weights = [], [], []
+        for c, source in zip(spectra.members, self.sources, strict=True):
+            noise, level = spectra.noises[c], _geometric_mean(spectra.noises[c].level)
+            own = [i for i, block in enumerate(self.blocks) if block.channel == c]
+            floor = noise.white + aliased(noise.spectrum, source)
+            extra = sum(aliased(sky[:, i, i], source) for i in own)
+            coloured.append(level * spectra.padded(noise.spectrum))
+            white.append(level * floor + extra)
+            weight = source.areas() * white[-1] / (noise.level * floor + extra)
+            depth_weights.append(weight.astype(np.float32))
+        return np.column_stack(coloured), np.array(white), depth_weights
+
+    def _analyse(self, parts: Sequence[Vector]) -> list[Alm]:
+        return [
+            transforms.analyse(part, pixels, self.frame, limit)
+            for part, pixels, limit in zip(parts, self.pixels, self.limits, strict=True)
+        ]
+
+    def _synthesize(self, alm: Alm, i: int) -> Vector:
+        return transforms.analyse_adjoint(alm, self.pixels[i], self.frame)
+
+    def add_to(self, out: Vector, residual: Vector) -> None:
+        """Add the approximate inverse times `residual` to `out`."""
+        parts = [residual[block.rows] for block in self.blocks]
+        results = [out[block.rows] for block in self.blocks]
+        alms = self._analyse(parts)
+        whitened = harmonics.mixed(alms, self.root, self.source_limits)
+        for j, source in enumerate(self.sources):
+            values = transforms.synthesize(whitened[j], source, self.frame)
+            for i, weight, there, here in self.local[j]:
+                add_scaled(values, there, parts[i][here], weight)
+            values *= self.depth_weights[j]
+            for i, weight, there, here in self.local[j]:
+                add_scaled(results[i], here, values[there], weight)
+            whitened[j] = transforms.adjoint(values, source, self.frame, self.source_limits[j])
+        matrices = np.concatenate([self.root.transpose(0, 2, 1), self.filters[0]], axis=2)
+        for i, alm in enumerate(harmonics.mixed([*whitened, *alms], matrices, self.limits)):
+            results[i] += self._synthesize(alm, i)
+        for inverted, matrices in zip(self.inverted[1:], self.filters[1:], strict=True):
+            alms = self._analyse([part * d for part, d in zip(parts, inverted, strict=True)])
+            for i, alm in enumerate(harmonics.mixed(alms, matrices, self.limits)):
+                results[i] += inverted[i] * self._synthesize(alm, i)
+
+
+def _geometric_mean(values: Vector) -> float:
+    sample = values[:: max(1, values.size // 50_000)]
+    return float(np.exp(np.mean(np.log(np.maximum(sample, 1e-3 * sample.mean() + 1e-300)))))

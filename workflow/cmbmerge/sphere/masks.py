@@ -1,0 +1,51 @@
+"""Which pixels lie near a footprint, or near its edge."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cmbmerge.arrays import Mask, Matrix
+from cmbmerge.sphere.frames import tangents
+from cmbmerge.sphere.pixels import HealpixPixels, Pixels
+
+_BEARINGS = np.linspace(0, 2 * np.pi, 8, endpoint=False)
+
+
+def near(pixels: Pixels, other: Pixels, radius: float) -> Mask:
+    """Which of `pixels` have their centre in `other`, or within about `radius` of one of its."""
+    from scipy.spatial import KDTree
+
+    if isinstance(other, HealpixPixels) and other.index is None:
+        return np.ones(pixels.size, bool)
+    found = other.rows_at(pixels) >= 0
+    if found.all():
+        return found
+    grid = HealpixPixels(nside=int(np.ceil(4 / radius)), frame="galactic")
+    tree = KDTree(_thinned(other, grid))
+    for rows in np.array_split(np.flatnonzero(~found), 1 + np.sum(~found) // 2**21):
+        vectors = pixels.take(rows).vectors()
+        found[rows] = np.isfinite(tree.query(vectors, distance_upper_bound=radius)[0])
+    return found
+
+
+def _thinned(pixels: Pixels, grid: HealpixPixels) -> Matrix:
+    """The centres of `pixels`; if they are many, just one for each cell of `grid`."""
+    if pixels.size <= 100_000:
+        return pixels.vectors()
+    parts = (block.vectors() for block in pixels.blocks())
+    return np.vstack([v[np.unique(grid.cells_at(v), return_index=True)[1]] for v in parts])
+
+
+def on_rim(pixels: Pixels, footprints: Sequence[Pixels], radius: float) -> Mask:
+    """Which of `pixels` have sky at `radius` from their centre that one of `footprints` lacks."""
+    parts = []
+    for block in pixels.blocks():
+        centres, found = block.vectors(), np.zeros(block.size, bool)
+        first, second = tangents(centres)
+        for bearing in _BEARINGS:
+            step = np.cos(bearing) * first + np.sin(bearing) * second
+            around = np.cos(radius) * centres + np.sin(radius) * step
+            for footprint in footprints:
+                found |= footprint.rows_of(footprint.cells_at(around)) < 0
+        parts.append(found)
+    return np.concatenate(parts)

@@ -1,0 +1,121 @@
+"""Carry one map to another response by a filter in l, with no matrix."""
+
+import numpy as np
+from scipy import sparse
+
+from cmbmerge.arrays import AnyMatrix, Matrix, Rows, Vector
+from cmbmerge.linalg.operators import add_scaled
+from cmbmerge.sphere import harmonics, transforms
+from cmbmerge.sphere.frames import Frame
+from cmbmerge.sphere.pixels import Pixels, common_rows, shared_rows
+
+
+def quadrature_limit(pixels: Pixels) -> int:
+    """The highest l that a sum over these pixels tells from others: 3 nside - 1 for HEALPix."""
+    return max(2, round(0.866 * pixels.mode_limit) - 1)
+
+
+def window_ratio(target: Vector, source: Vector) -> Vector:
+    """target / source. Once the source has died away, the last ratio holds."""
+    alive = np.abs(source) > 1e-12 * np.abs(source).max()
+    latest = np.maximum.accumulate(np.where(alive, np.arange(len(source)), np.argmax(alive)))
+    return target[latest] / source[latest]
+
+
+class Resampler:
+    """R = Y_target ratio_l Y_source' (pixel area), applied to a map on `source`.
+
+    On one grid, the modes above the end of `ratio` are multiplied by its last value, pixel by
+    pixel, so that a constant ratio is exact and free. Between grids the ratio is tapered to
+    zero. Near the edge of `source`, weights are rescaled to pass a constant sky unchanged. What
+    R still gets wrong is part of the covariance of whatever is built on it.
+    """
+
+    def __init__(self, source: Pixels, target: Pixels, ratio: Vector, frame: Frame) -> None:
+        self.source, self.target, self.frame = source, target, frame
+        limit = quadrature_limit(source)
+        ratio = ratio[: limit + 1]
+        self._shared = shared_rows(target, source) if source.grid == target.grid else None
+        if self._shared is None:
+            fade = np.clip((np.arange(len(ratio)) / limit - 0.75) / 0.25, 0, 1)
+            self.ratio, self.beyond = ratio * np.cos(np.pi / 2 * fade) ** 2, 0.0
+        else:
+            self.ratio, self.beyond = ratio, float(ratio[-1])
+        self._kernel = self.ratio - self.beyond
+        self._lmax = harmonics.last_above(self._kernel, 1e-8 * np.abs(ratio).max())
+        self._is_local = not np.abs(self._kernel).max() > 1e-12 * np.abs(ratio).max()
+        self._scale: Vector | None = None
+        self._extra: Vector | None = None
+        small = harmonics.matrix_is_cheaper(source.size * target.size, self._lmax)
+        self._filter = self._filter_matrix() if small and not self._is_local else None
+        if not self._is_local and not source.is_whole_sky:
+            self._keep_constants()
+
+    def per_multipole(self, lmax: int) -> Vector:
+        """What R does to each l, far from any edge."""
+        return harmonics.padded(self._kernel, lmax) + self.beyond
+
+    def _filter_matrix(self) -> Matrix:
+        kernel = self._kernel[: self._lmax + 1]
+        dense = harmonics.isotropic_covariance(self.target.vectors(), self.source.vectors(), kernel)
+        dense *= self.source.areas() * self.source.weigh(np.ones(self.source.size))
+        return dense
+
+    def _keep_constants(self) -> None:
+        """Rescale a smoothing kernel; give any other what it lacks in its central pixel."""
+        got, wanted = self.apply(np.ones(self.source.size)), self.ratio[0]
+        if wanted > 0 and np.abs(self.ratio).max() <= 1.05 * wanted:
+            self._scale = wanted / np.maximum(got, 0.02 * wanted)
+        elif self._shared is not None:
+            self._extra = (wanted - got)[self._shared[0]]
+
+    def apply(self, values: Vector) -> Vector:
+        """R v."""
+        if self._is_local:
+            out = np.zeros(self.target.size)
+        elif self._filter is not None:
+            out = self._filter @ values
+        else:
+            alm = transforms.analyse(values, self.source, self.frame, self._lmax)
+            out = transforms.synthesize(
+                harmonics.filtered(alm, self._kernel), self.target, self.frame
+            )
+        if self._shared is not None:
+            here, there = self._shared
+            self._add_local(out, here, values[there])
+        if self._scale is not None:
+            out *= self._scale
+        return out
+
+    def adjoint(self, values: Vector) -> Vector:
+        """R' v."""
+        if self._scale is not None:
+            values = values * self._scale
+        if self._is_local:
+            out = np.zeros(self.source.size)
+        elif self._filter is not None:
+            out = values @ self._filter
+        else:
+            alm = transforms.adjoint(values, self.target, self.frame, self._lmax)
+            out = transforms.analyse_adjoint(
+                harmonics.filtered(alm, self._kernel), self.source, self.frame
+            )
+        if self._shared is not None:
+            here, there = self._shared
+            self._add_local(out, there, values[here])
+        return out
+
+    def _add_local(self, out: Vector, rows: Rows, values: Vector) -> None:
+        add_scaled(out, rows, values, self.beyond)
+        if self._extra is not None:
+            out[rows] += self._extra * values
+
+    def matrix(self) -> AnyMatrix:
+        """R as a matrix, sparse if it acts pixel by pixel."""
+        rows, columns = common_rows(self.target, self.source)
+        local = np.full(rows.size, self.beyond) + (0 if self._extra is None else self._extra)
+        if self._is_local:
+            return sparse.csr_array((local, (rows, columns)), (self.target.size, self.source.size))
+        dense = self._filter_matrix()
+        dense[rows, columns] += local
+        return dense if self._scale is None else dense * self._scale[:, None]
