@@ -37,6 +37,14 @@ def test_imports_point_one_way():
     assert not wrong
 
 
+def test_only_the_sphere_knows_the_libraries_of_the_sphere():
+    middle = ("linalg", "model", "solvers", "consistency", "combination", "fitting")
+    paths = [path for home in middle for path in (PACKAGE / home).rglob("*.py")]
+    assert len(paths) > 50
+    libraries = {"ducc0", "healpy"}
+    assert not [p.name for p in paths if libraries & {n.partition(".")[0] for n in imports(p)}]
+
+
 def anchors(page):
     headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}

@@ -14,7 +14,7 @@ from scipy import linalg
 
 from cmbmerge.consistency.pencil import Pencil
 from cmbmerge.model.spectra import lcdm_spectrum
-from cmbmerge.sphere import harmonics
+from cmbmerge.sphere import kernels
 from cmbmerge.sphere.pixels import HealpixPixels
 
 GAINS = np.geomspace(0.5, 2, 50)
@@ -61,13 +61,13 @@ def main(count):
     rng, ell = np.random.default_rng(1999), np.arange(301)
     pixels = HealpixPixels(nside=128, frame="galactic", index=np.arange(count))
     vectors = pixels.vectors()
-    signal = harmonics.isotropic_covariance(
+    signal = kernels.isotropic_covariance(
         vectors, vectors, lcdm_spectrum()[:301] * np.exp(-((ell / 150) ** 2))
     )
     one, two = rng.uniform(400, 4000, (2, count))
     u, v = rng.normal(0, 70, count) + rng.standard_normal((2, count)) * np.sqrt([one, two])
     measure("diagonal", 50, u, v, one, two, signal)
-    knee = harmonics.isotropic_covariance(vectors, vectors, pixels.area * 50 / (1 + ell))
+    knee = kernels.isotropic_covariance(vectors, vectors, pixels.area * 50 / (1 + ell))
     knee[np.diag_indices(count)] += 1
     one, two = (knee * np.sqrt(np.outer(level, level)) for level in (one, two))
     measure("correlated", 5, u, v, one, two, signal)

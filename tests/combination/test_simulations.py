@@ -10,7 +10,7 @@ from cmbmerge.combination.null_modes import multipole_basis
 from cmbmerge.combination.problem import Problem
 from cmbmerge.linalg.projection import project_out
 from cmbmerge.model.dataset import join
-from cmbmerge.sphere import harmonics
+from cmbmerge.sphere import harmonics, kernels
 from cmbmerge.sphere.pixels import HealpixPixels
 from skies import blank_channel, disc, draw_sky, observe
 
@@ -56,7 +56,7 @@ def skies():
 @pytest.fixture(autouse=True)
 def remembered_covariances(monkeypatch):
     """Every sky is analysed with the same signal matrices, so build each of them once."""
-    build, known = harmonics.isotropic_covariance, {}
+    build, known = kernels.isotropic_covariance, {}
 
     def remembered(*arrays):
         key = tuple(array.tobytes() for array in arrays)

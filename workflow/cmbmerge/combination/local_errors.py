@@ -6,10 +6,10 @@ import numpy as np
 
 from cmbmerge.arrays import Index, Matrix, Vector
 from cmbmerge.combination.problem import Problem
-from cmbmerge.combination.scales import IsotropicModel, mode_limit
 from cmbmerge.model.foregrounds import squared_profiles
+from cmbmerge.solvers.isotropic import IsotropicModel, mode_limit
 from cmbmerge.sphere.pixels import Pixels
-from cmbmerge.sphere.regrid import Resampler, window_ratio
+from cmbmerge.sphere.regrid import Resampler, looked_up, window_ratio
 
 _MOST_PLACES = 4000  # distinct sets of weights in one block of pixels
 
@@ -64,10 +64,7 @@ def _depth(problem: Problem, c: int, level: Vector) -> tuple[Pixels, Vector | No
 
 
 def _at(pixels: Pixels, level: Vector | None, block: Pixels) -> Vector:
-    if level is None:
-        return np.full(block.size, np.nan)
-    rows = pixels.rows_at(block)
-    return np.where(rows >= 0, level[rows], np.nan)
+    return np.full(block.size, np.nan) if level is None else looked_up(level, pixels, block, np.nan)
 
 
 def _places(values: Matrix) -> tuple[Index, Index]:

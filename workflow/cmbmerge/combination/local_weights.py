@@ -18,15 +18,15 @@ import numpy as np
 from cmbmerge.arrays import Index, Matrix, Vector
 from cmbmerge.combination.places import Places
 from cmbmerge.combination.problem import Problem
-from cmbmerge.combination.scales import IsotropicModel
 from cmbmerge.linalg.matrices import both, stacked_inverse
 from cmbmerge.linalg.operators import BlockOperator
 from cmbmerge.model.foregrounds import Foreground
 from cmbmerge.solvers.blocks import Block
-from cmbmerge.solvers.preconditioners.inpainted import Inpainting, can_inpaint
+from cmbmerge.solvers.isotropic import IsotropicModel
 from cmbmerge.sphere import harmonics, transforms
-from cmbmerge.sphere.pixels import HealpixPixels, Pixels, shared_rows
-from cmbmerge.sphere.regrid import Resampler, quadrature_limit
+from cmbmerge.sphere.inpainting import can_inpaint, inpaintings
+from cmbmerge.sphere.pixels import Pixels, shared_rows
+from cmbmerge.sphere.regrid import Resampler
 
 _COVERS = 0.99  # the share of the map that a contrast must cover to be used
 
@@ -54,7 +54,7 @@ def local_weights(
     ]
     if not used or not covers(channels[source].pixels):
         return None
-    lmax = max(quadrature_limit(block.response.pixels) for block in used)
+    lmax = max(block.response.pixels.quadrature_limit for block in used)
     first = np.zeros((lmax + 1, len(channels)))
     first[:, source] = (
         entry.operator.per_multipole(lmax) if isinstance(entry.operator, Resampler) else 1
@@ -78,16 +78,12 @@ class LocalWeights:
         self._places = Places(problem, model.noises)
         self._covariance = model.covariance(self._places.levels, self._places.profiles)
         rows = [harmonics.padded(b.weights - b.beyond, lmax) + b.beyond for b in blocks]
-        self._limits = [quadrature_limit(block.response.pixels) for block in blocks]
+        self._limits = [block.response.pixels.quadrature_limit for block in blocks]
         present = np.arange(lmax + 1)[:, None] <= np.array(self._limits)
         z = np.stack(rows, axis=1) * present[:, :, None]
         total = z @ self._covariance @ z.mT
         self._solved = z.mT @ stacked_inverse(total, both(present))  # Z' (Z N Z')^-1
-        self._infills: list[Inpainting] = []
-        for pixels in (block.response.pixels for block in blocks):
-            assert isinstance(pixels, HealpixPixels)
-            twin = next((e for e in self._infills if e.pixels.same(pixels)), None)
-            self._infills.append(twin or Inpainting(pixels))
+        self._inpaintings = inpaintings(block.response.pixels for block in blocks)
 
     def for_cmb(self, residual: Vector) -> Vector:
         """W r."""
@@ -112,8 +108,8 @@ class LocalWeights:
         lmax = len(self._first) - 1
         weights = [np.einsum("kla,klab->klb", cross, self._solved) for cross in crosses]
         maps, alms = [np.zeros(target.size) for _ in crosses], []
-        for i, (block, infill) in enumerate(zip(self._blocks, self._infills, strict=True)):
-            values, pixels = infill.apply(residual[block.rows]), infill.whole
+        for i, (block, inpainting) in enumerate(zip(self._blocks, self._inpaintings, strict=True)):
+            values, pixels = inpainting.apply(residual[block.rows]), inpainting.whole
             alms.append(transforms.analyse(values, pixels, frame, self._limits[i]))
             # On the map's own grid, modes above the transforms' band are weighted pixel by pixel.
             if pixels.grid == target.grid:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import ducc0
 import numpy as np
 
 from cmbmerge.arrays import Index, Matrix, Vector
 from cmbmerge.combination.problem import Problem
 from cmbmerge.model.foregrounds import squared_profiles
 from cmbmerge.model.noise import Stationary
-from cmbmerge.sphere.pixels import Pixels, healpix_cells
+from cmbmerge.sphere.cells import cells_holding, nside_for
+from cmbmerge.sphere.pixels import HealpixPixels, Pixels
 
 _KINDS = 6  # of place; each costs a transform
 _MOST_CELLS = 60_000  # in which places are told apart
@@ -38,11 +38,9 @@ def _cells(pixels: Pixels) -> tuple[Index | slice, Pixels]:
     """The cell that each pixel is in, and one pixel of each cell."""
     if pixels.size <= _MOST_CELLS:
         return slice(None), pixels
-    nside = np.sqrt(_MOST_CELLS * np.pi / 3 / (pixels.size * pixels.area))
-    base = ducc0.healpix.Healpix_Base(2 ** int(np.log2(nside)), "RING")
-    cells = [healpix_cells(base, block.vectors()).astype(np.int32) for block in pixels.blocks()]
-    numbers = np.concatenate(cells)
-    rows = np.full(base.npix(), -1)
+    nside = nside_for(pixels.size * pixels.area / _MOST_CELLS)
+    grid = HealpixPixels(nside=2 ** int(np.log2(nside)), frame="galactic")
+    numbers, rows = cells_holding(grid, pixels).astype(np.int32), np.full(grid.size, -1)
     rows[numbers] = np.arange(pixels.size, dtype=np.int32)
     chosen = np.sort(rows[rows >= 0])
     return np.searchsorted(chosen, rows).astype(np.int32)[numbers], pixels.take(chosen)

@@ -6,7 +6,6 @@ import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-import ducc0
 import numpy as np
 
 from cmbmerge.arrays import Index, Vector
@@ -17,8 +16,8 @@ from cmbmerge.errors import InputError
 from cmbmerge.linalg.projection import project_out
 from cmbmerge.model.beams import Beam
 from cmbmerge.sphere import harmonics, transforms
-from cmbmerge.sphere.pixels import Pixels, healpix_cells
-from cmbmerge.sphere.regrid import quadrature_limit
+from cmbmerge.sphere.cells import nested_cells
+from cmbmerge.sphere.pixels import Pixels
 
 log = logging.getLogger(__name__)
 
@@ -129,7 +128,7 @@ def _edge_classes(problem: Problem) -> Index:
     target, lost = problem.target, np.zeros(problem.target.size)
     maps = [channel.response for channel in problem.channels if channel.response.is_map]
     beam = Beam(fwhm_arcmin=max(response.resolution_arcmin for response in [target, *maps]) * 1.5)
-    window = beam.values(quadrature_limit(target.pixels))
+    window = beam.values(target.pixels.quadrature_limit)
     seen: list[Pixels] = []
     for footprint in (response.pixels for response in [target, *maps]):
         if not footprint.is_whole_sky and not any(footprint.same(other) for other in seen):
@@ -147,8 +146,7 @@ def _partitions(pixels: Pixels, classes: Index) -> Iterator[Index | None]:
     """Ever finer groups: by edge class, then by HEALPix cells, and at last (None) single pixels."""
     yield classes
     finest = 2 ** int(np.log2(max(pixels.mode_limit / np.sqrt(12) / 2, 1)))
-    base = ducc0.healpix.Healpix_Base(finest, "NEST")
-    nested = np.concatenate([healpix_cells(base, b.vectors()) for b in pixels.blocks()])
+    nested = np.concatenate([nested_cells(finest, b.vectors()) for b in pixels.blocks()])
     cells, nested = np.unique(nested, return_inverse=True)
     for shift in range(2 * int(np.log2(finest)), -1, -2):
         yield np.unique(cells >> shift, return_inverse=True)[1][nested]

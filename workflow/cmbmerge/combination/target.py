@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from cmbmerge.arrays import Index
 from cmbmerge.combination.settings import Target
 from cmbmerge.errors import InputError
 from cmbmerge.model.beams import Beam
 from cmbmerge.model.channel import Channel, by_sharpness
 from cmbmerge.model.response import Response
+from cmbmerge.sphere.cells import cells_holding
 from cmbmerge.sphere.frames import ARCMIN, tangents
 from cmbmerge.sphere.pixels import HealpixPixels, Pixels, union
 from cmbmerge.sphere.regrid import window_ratio
@@ -113,15 +113,11 @@ def covered(grid: Pixels, response: Response) -> Pixels:
     if source.is_whole_sky and isinstance(grid, HealpixPixels):
         return grid
     if source.area <= grid.area / 3.9:
-        cells, counts = np.unique(_cells_at(grid, source), return_counts=True)
+        cells, counts = np.unique(cells_holding(grid, source), return_counts=True)
         filled = (counts * source.area >= 0.499 * grid.area) | (source.area == 0)
         return replace(grid, index=cells[filled & (cells >= 0)])
     near = grid if grid.size <= 50 * source.size * source.area / grid.area else _near(grid, source)
     return near.take(source.rows_at(near) >= 0)
-
-
-def _cells_at(grid: Pixels, source: Pixels) -> Index:
-    return np.concatenate([grid.cells_at(block.vectors()) for block in source.blocks()])
 
 
 def _near(grid: Pixels, source: Pixels) -> Pixels:

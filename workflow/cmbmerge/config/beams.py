@@ -8,7 +8,7 @@ from pydantic import Field
 
 from cmbmerge.config.fields import File, Number, OptionalSource, Positive, Values, among
 from cmbmerge.config.section import Section, one_of, together
-from cmbmerge.model.beams import FWHM_PER_SIGMA
+from cmbmerge.sphere.harmonics import FWHM_PER_SIGMA
 
 Width = Annotated[Number, Field(ge=0, le=10_800)]
 

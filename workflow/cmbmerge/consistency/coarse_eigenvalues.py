@@ -12,8 +12,9 @@ from cmbmerge.consistency.difference import NothingToTestError
 from cmbmerge.consistency.p_values import Mixture
 from cmbmerge.consistency.pair import sample_rows
 from cmbmerge.consistency.quadratic_test import Null, NullBuster
-from cmbmerge.consistency.signal_templates import within
-from cmbmerge.sphere import harmonics
+from cmbmerge.sphere import kernels
+from cmbmerge.sphere.cells import nside_for
+from cmbmerge.sphere.harmonics import within
 from cmbmerge.sphere.pixels import HealpixPixels, Pixels
 
 _CELLS = 1200
@@ -30,7 +31,7 @@ class Footprint:
         self.vectors = pixels.take(self.rows).vectors()
         self.is_exact = pixels.size <= cells
         area = pixels.area * pixels.size
-        nside = min(np.sqrt(cells * np.pi / 3 / area), _FINEST) if area else _FINEST
+        nside = min(nside_for(area / cells), _FINEST) if area else _FINEST
         most = cells if area else min(cells, max(pixels.size // 4, 12))
         while True:
             grid = HealpixPixels(nside=max(1, int(nside)), frame="galactic")
@@ -89,7 +90,7 @@ class CoarseProblem:
         if not spectrum.any():
             return np.zeros(0)
         total, centres, offsets = self._cells
-        signal = harmonics.isotropic_covariance(centres, centres, spectrum)
+        signal = kernels.isotropic_covariance(centres, centres, spectrum)
         try:
             return Mixture.of(NullBuster(Null(1 / total, offsets), signal).eigenvalues).weights
         except NothingToTestError:

@@ -14,12 +14,12 @@ from cmbmerge.consistency.low_multipoles import LowPatterns, plain_multipoles
 from cmbmerge.consistency.methods import Contrast
 from cmbmerge.consistency.quadratic_test import Null, NullBuster
 from cmbmerge.consistency.results import Json, LowMultipoles, NullTest, Significance
-from cmbmerge.consistency.signal_templates import within
 from cmbmerge.linalg import tiled
 from cmbmerge.linalg.matrices import added, times
 from cmbmerge.linalg.projection import orthonormal
 from cmbmerge.model.dataset import SkyMap
 from cmbmerge.model.response import signal_covariance
+from cmbmerge.sphere.harmonics import within
 
 _LINEAR = 0.2  # in ln a: up to here a prediction follows the spectrum's amplitude a linearly
 _REFITS = 6

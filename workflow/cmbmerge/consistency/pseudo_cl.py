@@ -22,7 +22,6 @@ from cmbmerge.consistency.p_values import standardized
 from cmbmerge.consistency.pair import Pair
 from cmbmerge.consistency.pseudo_cl_moments import IsotropicForms, PatternForms
 from cmbmerge.consistency.results import LowMultipoles, NullTest, Significance
-from cmbmerge.consistency.signal_templates import within
 from cmbmerge.consistency.wiener_filter import SkyFilter, shown
 from cmbmerge.linalg.inverse import DiagonalInverse
 from cmbmerge.linalg.templates import Templates
@@ -30,6 +29,7 @@ from cmbmerge.model.dataset import SkyMap
 from cmbmerge.model.noise import Stationary
 from cmbmerge.solvers.multipole_templates import patterns_of
 from cmbmerge.sphere import harmonics
+from cmbmerge.sphere.harmonics import within
 
 _SCAN_TOLERANCE = 3e-5
 

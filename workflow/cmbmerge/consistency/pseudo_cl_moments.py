@@ -22,7 +22,7 @@ from cmbmerge.consistency.p_values import Mixture
 from cmbmerge.consistency.results import Significance
 from cmbmerge.linalg.inverse import BLIND, DiagonalInverse, projected_moments
 from cmbmerge.solvers.multipole_templates import Multipoles
-from cmbmerge.sphere import harmonics, transforms
+from cmbmerge.sphere import harmonics, kernels, transforms
 from cmbmerge.sphere.pixels import Pixels
 
 _NEGLIGIBLE = 1e-7  # of the variance of q: a bound on what the offsets' term may leave out
@@ -151,10 +151,10 @@ class IsotropicForms:
 
         The product of two is tr W S W S', less roughly what any offsets take of it.
         """
-        theta, weights = harmonics.quadrature(2 * self._lmax)
+        theta, weights = kernels.quadrature(2 * self._lmax)
         power = self._weight_power / (2 * np.arange(self._weight_power.size) + 1)
-        pairs = np.maximum(weights * harmonics.correlation(power, theta), 0)
-        kernel = harmonics.correlation(spectrum, theta)
+        pairs = np.maximum(weights * kernels.correlation(power, theta), 0)
+        kernel = kernels.correlation(spectrum, theta)
         return np.sqrt(pairs) * (
             kernel - bool(self._patterns.count) * (pairs @ kernel) / pairs.sum()
         )
@@ -208,7 +208,7 @@ class IsotropicForms:
 def _squared(spectrum: Vector) -> Vector:
     """The spectrum of S o S."""
     lmax = 2 * (len(spectrum) - 1)
-    return harmonics.spectrum_of(lambda theta: harmonics.correlation(spectrum, theta) ** 2, lmax)
+    return kernels.spectrum_of(lambda theta: kernels.correlation(spectrum, theta) ** 2, lmax)
 
 
 def _powers(alms: list[Alm], lmax: int) -> Matrix:

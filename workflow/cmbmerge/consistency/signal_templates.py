@@ -12,6 +12,7 @@ from cmbmerge.model.arguments import finite, replace_field
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.foregrounds import Foreground
 from cmbmerge.model.response import Response, signal_covariance
+from cmbmerge.sphere.harmonics import within
 from cmbmerge.sphere.pixels import Pixels
 
 
@@ -117,9 +118,3 @@ class Template:
         factor = self.amplitudes(response.pixels)
         amplitudes = None if factor is None else (factor, factor)
         return signal_covariance(response, response, self.spectrum(cl), amplitudes=amplitudes)
-
-
-def within(cl: Vector, first: int, last: int) -> Vector:
-    """`cl` with zeros outside first <= l <= last."""
-    ell = np.arange(len(cl))
-    return np.where((ell >= first) & (ell <= last), cl, 0.0)

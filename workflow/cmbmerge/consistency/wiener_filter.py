@@ -14,6 +14,7 @@ from cmbmerge.model.dataset import SkyMap
 from cmbmerge.model.noise import Stationary
 from cmbmerge.model.response import Response
 from cmbmerge.sphere import harmonics, transforms
+from cmbmerge.sphere.cells import coarser_grid
 from cmbmerge.sphere.frames import Frame
 from cmbmerge.sphere.pixels import HealpixPixels
 
@@ -48,8 +49,7 @@ def shown(alm: Alm, response: Response, frame: Frame) -> SkyMap:
     """A sky as `response` samples it; on fewer pixels if it has more than a figure can show."""
     pixels = response.pixels
     if isinstance(pixels, HealpixPixels) and pixels.size > _PICTURE_PIXELS:
-        factor = 2 ** int(np.ceil(np.log2(pixels.size / _PICTURE_PIXELS) / 2))
-        grid = HealpixPixels(nside=max(1, pixels.nside // factor), frame=pixels.frame)
+        grid = coarser_grid(pixels, _PICTURE_PIXELS)
         pixels = grid.take(pixels.rows_at(grid) >= 0)
         alm = harmonics.resized(alm, min(harmonics.lmax_of(alm), 3 * grid.nside))
     response = replace(response, pixels=pixels, matrix=None)

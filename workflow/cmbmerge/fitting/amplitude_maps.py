@@ -8,10 +8,12 @@ import numpy as np
 
 from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.fitting.bandpowers import Bandpowers
-from cmbmerge.fitting.common_resolution import View, smoothed
+from cmbmerge.fitting.common_resolution import View
 from cmbmerge.model.foregrounds import Profile
 from cmbmerge.sphere.frames import ARCMIN
+from cmbmerge.sphere.harmonics import FWHM_PER_SIGMA
 from cmbmerge.sphere.pixels import HealpixPixels, Pixels
+from cmbmerge.sphere.regrid import smoothed
 
 _NARROWEST_ARCMIN = 240.0
 _BEAMS = 3.0  # across a template's finest detail: it multiplies maps that are already smoothed
@@ -96,7 +98,7 @@ def _estimate(band: int, powers: Bandpowers, own: Matrix, total: Matrix) -> tupl
     if not clear.size:
         return powers.view.values[0], np.inf
     cell = clear[np.argmax(powers.bins[clear, 1])]
-    finest = np.sqrt(8 * np.log(2)) / powers.bins[cell].mean() / ARCMIN
+    finest = FWHM_PER_SIGMA / powers.bins[cell].mean() / ARCMIN
     return weights[cell] @ z @ powers.view.values, float(finest)
 
 

@@ -18,8 +18,7 @@ from cmbmerge.fitting.common_resolution import View
 from cmbmerge.linalg.projection import orthonormal, project_out
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.foregrounds import Foreground, Profile
-from cmbmerge.sphere import harmonics, transforms
-from cmbmerge.sphere.regrid import quadrature_limit
+from cmbmerge.sphere import harmonics, kernels, transforms
 
 
 class Bandpowers:
@@ -87,9 +86,9 @@ class Bandpowers:
         counts = 2 * np.arange(lmax + 1) + 1
         spectrum = harmonics.power(alm, alm) / counts
         rows = [
-            harmonics.spectrum_of(
+            kernels.spectrum_of(
                 lambda theta, mean=mean: (  # type: ignore[misc]
-                    harmonics.correlation(mean, theta) * harmonics.correlation(spectrum, theta)
+                    kernels.correlation(mean, theta) * kernels.correlation(spectrum, theta)
                 ),
                 3 * lmax // 2 + 1,
             )[: lmax + 1]
@@ -172,8 +171,7 @@ class Bandpowers:
         noise = channel.noise.stationary(area)
         level = (noise.level * channel.pixels.areas() / area)[channel.pixels.rows_at(pixels)]
         means = [np.sum(pixels.areas() * w**2 * level) / (4 * np.pi) for w in self._weights]
-        high = noise.spectrum * (np.arange(noise.spectrum.size) > channel.pixels.mode_limit)
-        white = noise.white + harmonics.variance(high) * area
+        white = noise.white + harmonics.aliased(noise.spectrum, channel.pixels.mode_limit, area)
         spectrum = (white + harmonics.padded(noise.spectrum, self.view.lmax)) * own_filter**2
         # Coupling leaves a flat spectrum flat, whatever part of the weight the kernel misses.
         own = np.tile(self._mean @ (spectrum * (2 * np.arange(spectrum.size) + 1)), len(means))
@@ -193,8 +191,8 @@ class Bandpowers:
         for a, b in combinations_with_replacement(range(count), 2):
             first, second = self.maps[a].response, self.maps[b].response
             if first.pixels.grid == second.pixels.grid:
-                high = self.cl * (np.arange(self.cl.size) > quadrature_limit(first.pixels))
-                white = harmonics.variance(high * windows[a] * windows[b]) * first.pixels.area
+                seen, grid = self.cl * windows[a] * windows[b], first.pixels
+                white = harmonics.aliased(seen, grid.quadrature_limit, grid.area)
                 averaged = first.pixel_window and second.pixel_window
                 shape = 2 * (ell / first.pixels.mode_limit) ** 2 if averaged else 1
                 spectrum = white * shape * view.filters[a] * view.filters[b]

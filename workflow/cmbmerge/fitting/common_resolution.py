@@ -13,12 +13,11 @@ from itertools import groupby, pairwise
 import numpy as np
 
 from cmbmerge.arrays import Index, Matrix, Vector
-from cmbmerge.model.beams import Beam
 from cmbmerge.model.channel import Channel
-from cmbmerge.sphere import harmonics, transforms
+from cmbmerge.sphere import harmonics
 from cmbmerge.sphere.frames import ARCMIN
 from cmbmerge.sphere.pixels import Pixels
-from cmbmerge.sphere.regrid import Resampler, quadrature_limit, window_ratio
+from cmbmerge.sphere.regrid import Resampler, smoothed, window_ratio
 
 _EDGES = np.array([2, 4, 7, *np.round(11 * 2 ** (np.arange(22) / 2))], int)
 _WEAKEST_BEAM = 0.1  # below this, what leaks from larger scales at the edges would dominate
@@ -65,19 +64,6 @@ class View:
     @property
     def resolution_arcmin(self) -> float:
         return max(channel.response.resolution_arcmin for channel in self.maps)
-
-
-def smoothed(values: Vector, source: Pixels, target: Pixels, fwhm_arcmin: float) -> Vector:
-    """`values`, taken as zero outside `source`, under a Gaussian beam."""
-    window = Beam(fwhm_arcmin=fwhm_arcmin).values(quadrature_limit(source))
-    lmax = harmonics.last_above(window, 1e-7)
-    local = window[-1] if source.grid == target.grid else 0  # a beam smaller than the pixels
-    alm = transforms.adjoint(values * source.areas(), source, source.frame, lmax)
-    out = transforms.synthesize(harmonics.filtered(alm, window - local), target, source.frame)
-    if local > 1e-7:
-        rows = source.rows_at(target)
-        out += local * np.where(rows >= 0, values[rows], 0)
-    return out
 
 
 def views_of(
@@ -135,10 +121,10 @@ def _common_pixels(maps: Sequence[Channel]) -> Pixels:
 def _view(maps: Sequence[Channel], cl: Vector, edges: Index, with_cmb: bool) -> View:
     pixels = _common_pixels(maps)
     # The filters must not end abruptly, or they would ring; the windows end them.
-    reach = min(2 * quadrature_limit(pixels), 3 * int(edges[-1]) + 20)
+    reach = min(2 * pixels.quadrature_limit, 3 * int(edges[-1]) + 20)
     windows = [channel.response.window(reach) for channel in maps]
     window = np.abs(windows).min(axis=0)
-    lmax = min(quadrature_limit(pixels), int(1.5 * edges[-1]) + 20, len(cl) - 1)
+    lmax = min(pixels.quadrature_limit, int(1.5 * edges[-1]) + 20, len(cl) - 1)
     carriers = [
         Resampler(channel.pixels, pixels, window_ratio(window, own), pixels.frame)
         for channel, own in zip(maps, windows, strict=True)

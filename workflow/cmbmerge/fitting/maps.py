@@ -14,8 +14,8 @@ from cmbmerge.model.channel import Channel, Correlation, paired_rows
 from cmbmerge.model.noise import DenseNoise, Noise, SpectralNoise, WhiteNoise
 from cmbmerge.model.response import Response
 from cmbmerge.sphere import harmonics, transforms
+from cmbmerge.sphere.cells import cells_holding, coarser_grid
 from cmbmerge.sphere.pixels import HealpixPixels, Pixels
-from cmbmerge.sphere.regrid import quadrature_limit
 
 MOST_PIXELS = 2**20
 """A HEALPix map with more pixels than this is fitted on a coarser grid."""
@@ -50,7 +50,7 @@ def simplified(channel: Channel, *, coarsen: bool = True) -> Channel:
 
 def _stationary(noise: DenseNoise, pixels: Pixels) -> Noise:
     """Noise with the same variances and, over the footprint, the same mean spectrum."""
-    rng, lmax = np.random.default_rng(0), quadrature_limit(pixels)
+    rng, lmax = np.random.default_rng(0), pixels.quadrature_limit
     sigma, power = np.sqrt(noise.diagonal()), np.zeros((2, lmax + 1))
     for _ in range(_DRAWS):  # white noise from the same numbers takes out most of the scatter
         seed = rng.integers(2**32)
@@ -83,14 +83,13 @@ class Coarsening:
         fine = response.pixels
         if not isinstance(fine, HealpixPixels) or fine.size <= MOST_PIXELS:
             return cls(response)
-        factor = 2 ** int(np.ceil(np.log2(fine.size / MOST_PIXELS) / 2))
-        grid = HealpixPixels(nside=max(1, fine.nside // factor), frame=fine.frame)
-        parent = np.concatenate([grid.cells_at(block.vectors()) for block in fine.blocks()])
+        grid = coarser_grid(fine, MOST_PIXELS)
+        parent = cells_holding(grid, fine)
         cells, counts = np.unique(parent, return_counts=True)
         kept = counts == counts.max()
         if counts[kept].sum() < fine.size / 2:
             kept = counts >= counts.max() / 2
-        lmax, pixels = 4 * quadrature_limit(grid), replace(grid, index=cells[kept])
+        lmax, pixels = 4 * grid.quadrature_limit, replace(grid, index=cells[kept])
         beam = response.beam.values(lmax) / (1 if response.pixel_window else fine.window(lmax))
         coarse = replace(response, pixels=pixels, beam=Beam(table=beam), pixel_window=True)
         return cls(coarse, np.searchsorted(cells, parent), kept, counts[kept])
@@ -103,7 +102,7 @@ class Coarsening:
 
 def _coarser(channel: Channel, coarser: Coarsening) -> Channel:
     fine, pixels, counts = channel.pixels, coarser.response.pixels, coarser.counts
-    lmax, templates = quadrature_limit(pixels), channel.offsets.templates
+    lmax, templates = pixels.quadrature_limit, channel.offsets.templates
     if templates is not None:
         templates = np.column_stack([coarser.mean(column) for column in templates.T])
     stated = channel.noise.stationary(fine.area)

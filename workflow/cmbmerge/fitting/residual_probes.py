@@ -13,18 +13,18 @@ import numpy as np
 
 from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.combination.problem import Problem
-from cmbmerge.combination.scales import IsotropicModel, error_spectrum
-from cmbmerge.fitting.common_resolution import smoothed
+from cmbmerge.combination.scales import error_spectrum
 from cmbmerge.fitting.estimates import reference_row
 from cmbmerge.fitting.maps import Coarsening
 from cmbmerge.linalg.projection import orthonormal, project_out
-from cmbmerge.model.beams import Beam
 from cmbmerge.model.dataset import SkyMap
 from cmbmerge.model.foregrounds import squared_profiles
+from cmbmerge.solvers.isotropic import IsotropicModel
 from cmbmerge.sphere import harmonics, transforms
 from cmbmerge.sphere.frames import ARCMIN
+from cmbmerge.sphere.harmonics import FWHM_PER_SIGMA
 from cmbmerge.sphere.pixels import Pixels
-from cmbmerge.sphere.regrid import quadrature_limit
+from cmbmerge.sphere.regrid import smoothed
 
 _NARROWEST_ARCMIN = 10.0  # beyond the acoustic peaks, C_l^-1 is no longer near l^2
 _MOST_LOST = 0.15  # the share of a beam that may fall outside a map before a pixel loses weight
@@ -76,14 +76,14 @@ def probe(problem: Problem, sky: SkyMap, estimates: Mapping[str, SkyMap]) -> Pro
     coarser = Coarsening.of(sky.response)
     response, reduced = coarser.response, coarser.mean
     pixels, cl = response.pixels, problem.settings.spectrum
-    lmax = quadrature_limit(pixels)
+    lmax = pixels.quadrature_limit
     signal = cl * response.window(len(cl) - 1) ** 2
-    aliased = harmonics.variance(signal * (np.arange(cl.size) > lmax)) * pixels.area
+    aliased = harmonics.aliased(signal, lmax, pixels.area)
     signal = harmonics.padded(signal, lmax)
     errors = error_spectrum(problem.dataset, response)[: lmax + 1] + aliased
-    finest = np.sqrt(8 * np.log(2)) / harmonics.last_above(signal / errors, 1) / ARCMIN
+    finest = FWHM_PER_SIGMA / harmonics.last_above(signal / errors, 1) / ARCMIN
     width = max(response.resolution_arcmin, finest, _NARROWEST_ARCMIN)
-    passed = 1 - Beam(fwhm_arcmin=width).values(lmax)
+    passed = 1 - harmonics.gaussian_window(width, lmax)
 
     unmeasured = [] if sky.unconstrained is None else map(reduced, sky.unconstrained.T)
     ignored = orthonormal(np.column_stack([np.ones(pixels.size), pixels.vectors(), *unmeasured]))

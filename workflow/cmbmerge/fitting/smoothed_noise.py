@@ -19,7 +19,6 @@ from cmbmerge.fitting.measurements import Measurements
 from cmbmerge.model.channel import Channel, Correlation
 from cmbmerge.model.noise import Noise, SpectralNoise
 from cmbmerge.sphere import harmonics
-from cmbmerge.sphere.regrid import quadrature_limit
 
 # A Gaussian kernel leaves 0.2% of the variance beyond three times its half-power l. Drifts, which
 # fall as a power of l, leave over 1%.
@@ -98,7 +97,7 @@ def _ways(channel: Channel, ell: Index) -> Matrix:
     pixels, stated = channel.pixels, channel.noise.stationary(channel.pixels.area)
     limit = int(pixels.mode_limit)
     whole = harmonics.padded(stated.spectrum, limit) + stated.white
-    shapes = (np.arange(limit + 1) <= quadrature_limit(pixels), pixels.window(limit) ** 2)
+    shapes = (np.arange(limit + 1) <= pixels.quadrature_limit, pixels.window(limit) ** 2)
     return np.array(
         [
             shape[ell] * factor

@@ -20,9 +20,9 @@ from cmbmerge.fitting.smoothed_noise import known_up_to
 from cmbmerge.linalg.projection import orthonormal
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.noise import DenseNoise
-from cmbmerge.sphere import harmonics
+from cmbmerge.sphere import harmonics, kernels
+from cmbmerge.sphere.cells import cells_holding, nside_for
 from cmbmerge.sphere.pixels import HealpixPixels, Pixels
-from cmbmerge.sphere.regrid import quadrature_limit
 
 _TILE_PIXELS = 256  # many beams across, and still a cheap eigenproblem
 _FEWEST_PIXELS = 16  # of a tile; offsets take four of them
@@ -51,9 +51,9 @@ class Modes:
 
 def tiles_of(pixels: Pixels, most: int) -> list[Index]:
     """The rows of at most so many compact tiles, spread evenly over a footprint."""
-    nside = max(1, round(np.sqrt(np.pi / 3 / (_TILE_PIXELS * pixels.area))))
+    nside = max(1, round(nside_for(_TILE_PIXELS * pixels.area)))
     grid = HealpixPixels(nside=nside, frame="galactic")
-    cell = np.concatenate([grid.cells_at(block.vectors()) for block in pixels.blocks()])
+    cell = cells_holding(grid, pixels)
     cells = np.flatnonzero(np.bincount(cell) >= _FEWEST_PIXELS)
     if cells.size > most:  # the golden ratio keeps the choice from lining up with the rings
         steps = np.arange(most) + np.arange(most) * (np.sqrt(5) - 1) / 2 % 1
@@ -70,11 +70,11 @@ def modes_of(channel: Channel, cl: Vector, tiles: list[Index]) -> Modes:
     coloured = [stated.spectrum]
     if known is not None:  # the white part of a narrow kernel belongs to its large scales too
         whole = harmonics.padded(stated.spectrum, int(pixels.mode_limit)) + stated.white
-        coloured = _cut(whole, [0, known + 1, quadrature_limit(pixels) + 1, whole.size])
+        coloured = _cut(whole, [0, known + 1, pixels.quadrature_limit + 1, whole.size])
     parts = [channel.take(rows) for rows in tiles]
     angles = [2 * np.arcsin(np.minimum(pdist(part.pixels.vectors()) / 2, 1)) for part in parts]
     knots = np.linspace(0, max(angle.max() for angle in angles), _KNOTS)
-    table = np.array([harmonics.correlation(spectrum, knots) for spectrum in (*bands, *coloured)])
+    table = np.array([kernels.correlation(spectrum, knots) for spectrum in (*bands, *coloured)])
     correlations, found = CubicSpline(knots, table, axis=1), []
     for rows, part, angle in zip(tiles, parts, angles, strict=True):
         unit, depth = np.eye(part.size), np.outer(*[np.sqrt(stated.level[rows])] * 2)
@@ -105,7 +105,7 @@ def _sky_bands(channel: Channel, cl: Vector) -> tuple[list[Vector], Index, Vecto
     if cl.size > _DAMPED:
         cl = np.maximum(cl, (ell > _DAMPED) * cl[_DAMPED] * (_DAMPED / np.maximum(ell, 1)) ** 2)
     window = channel.response.window(cl.size - 1)
-    last = min(quadrature_limit(channel.pixels), harmonics.last_above(window, _FAINTEST))
+    last = min(channel.pixels.quadrature_limit, harmonics.last_above(window, _FAINTEST))
     edges = np.unique(np.round(2 + _BANDS * (last - 1)).astype(int))
     seen = (cl * window**2)[: harmonics.last_above(window, _FAINTEST**2) + 1]
     centres = np.append((edges[:-1] + edges[1:] - 1) // 2, last)

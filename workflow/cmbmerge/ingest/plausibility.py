@@ -7,12 +7,12 @@ import numpy as np
 from cmbmerge.arrays import Vector
 from cmbmerge.ingest.bandpasses import nominal_doubts
 from cmbmerge.ingest.rows import Rows
-from cmbmerge.model.beams import FWHM_PER_SIGMA
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.response import Response, signal_covariance
 from cmbmerge.model.spectra import lcdm_spectrum
 from cmbmerge.model.typical_sky import typical_foregrounds, unit_error_decades
 from cmbmerge.sphere import harmonics
+from cmbmerge.sphere.harmonics import FWHM_PER_SIGMA
 
 _SAMPLE = 100_000
 _PIT = 50  # times the rms; a cluster or an oversubtracted source is less deep

@@ -8,8 +8,7 @@ from cmbmerge.arrays import Vector
 from cmbmerge.errors import InputError
 from cmbmerge.model.arguments import finite, number, replace_field
 from cmbmerge.sphere.frames import ARCMIN
-
-FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+from cmbmerge.sphere.harmonics import FWHM_PER_SIGMA, gaussian_window
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,8 +36,7 @@ class Beam:
         warns of, or refuses, a table where that matters.
         """
         ell = np.arange(lmax + 1.0)
-        sigma = self.fwhm_arcmin * ARCMIN / FWHM_PER_SIGMA
-        gaussian = np.exp(-0.5 * ell * (ell + 1) * sigma**2)
+        gaussian = gaussian_window(self.fwhm_arcmin, lmax)
         if self.table is None:
             return gaussian
         last = len(self.table) - 1

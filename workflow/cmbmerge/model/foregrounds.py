@@ -13,8 +13,8 @@ from cmbmerge.errors import InputError
 from cmbmerge.model.arguments import finite, number, replace_field
 from cmbmerge.model.beams import same_table
 from cmbmerge.model.units import KELVIN_PER_GHZ, Bandpass, check_frequency, cmb_per_rj
-from cmbmerge.sphere.frames import rotate
 from cmbmerge.sphere.pixels import HealpixPixels, Pixels
+from cmbmerge.sphere.regrid import interpolated
 
 PIVOT = 10
 """The multipole at which a component's `amplitude` is stated."""
@@ -113,10 +113,7 @@ class Profile:
         height = np.hypot(vectors[:, 2], np.sin(np.radians(self.min_latitude_deg)))
         amplitude = height**-self.latitude_power
         if self.template is not None and self.pixels is not None:
-            import healpy  # slow to import
-
-            angles = healpy.vec2ang(rotate(vectors, "galactic", self.pixels.frame))
-            amplitude = amplitude * healpy.get_interp_val(self.template, *angles)
+            amplitude = amplitude * interpolated(self.template, self.pixels, vectors)
         return amplitude
 
     def same(self, other: Profile) -> bool:

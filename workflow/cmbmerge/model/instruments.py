@@ -11,9 +11,10 @@ from scipy import sparse, special
 
 from cmbmerge.arrays import Index, Matrix, Vector
 from cmbmerge.errors import InputError
-from cmbmerge.model.beams import FWHM_PER_SIGMA, Beam
+from cmbmerge.model.beams import Beam
 from cmbmerge.model.response import Response
 from cmbmerge.sphere.frames import ARCMIN, Frame, rotate
+from cmbmerge.sphere.harmonics import FWHM_PER_SIGMA
 from cmbmerge.sphere.pixels import Points
 
 MAX_AXIS_RATIO = 10

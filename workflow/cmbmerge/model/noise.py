@@ -15,7 +15,7 @@ from cmbmerge.errors import InputError
 from cmbmerge.linalg import tiled
 from cmbmerge.model.arguments import finite, number, replace_field, with_blanks
 from cmbmerge.model.covariances import check_covariance, check_symmetric
-from cmbmerge.sphere import harmonics, transforms
+from cmbmerge.sphere import harmonics, kernels, transforms
 from cmbmerge.sphere.pixels import Pixels
 
 
@@ -191,7 +191,7 @@ class SpectralNoise(Noise):
 
     def dense(self) -> Matrix:
         vectors = self.pixels.vectors()
-        covariance = harmonics.isotropic_covariance(vectors, vectors, self.spectrum)
+        covariance = kernels.isotropic_covariance(vectors, vectors, self.spectrum)
         covariance[np.diag_indices_from(covariance)] += self.white
         covariance *= self.depth
         covariance *= self.depth[:, None]

@@ -11,7 +11,7 @@ from cmbmerge.errors import InputError
 from cmbmerge.model import arguments
 from cmbmerge.model.arguments import replace_field
 from cmbmerge.model.beams import Beam, same_table
-from cmbmerge.sphere import harmonics, transforms
+from cmbmerge.sphere import harmonics, kernels, transforms
 from cmbmerge.sphere.frames import ARCMIN, Frame
 from cmbmerge.sphere.pixels import Pixels, subdivided
 
@@ -190,7 +190,7 @@ def signal_covariance(
             covariance = _by_transforms(first, second, seen)
         else:
             some = rows if block is None else rows[block]
-            covariance = harmonics.isotropic_covariance(some, columns, at_points)
+            covariance = kernels.isotropic_covariance(some, columns, at_points)
         if amplitudes is not None:
             covariance *= amplitudes[0][block or slice(None), None]
             covariance *= amplitudes[1]

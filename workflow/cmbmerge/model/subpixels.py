@@ -171,9 +171,7 @@ def _suffice(count: int, own: _Seen, other: _Seen, cl: Vector, testing: bool) ->
         if not grid.area:
             return 0.0
         window = own.window - other.window if same else seen.window
-        return grid.area * harmonics.variance(
-            weights * cl * window**2 * (ell > finer * grid.mode_limit)
-        )
+        return harmonics.aliased(weights * cl * window**2, finer * grid.mode_limit, grid.area)
 
     noise = (own.noise + aliased(own, 1)) * other.window**2 + 1e-300
     noise += (other.noise + (0 if same else aliased(other, 1))) * own.window**2

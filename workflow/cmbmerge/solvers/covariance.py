@@ -17,7 +17,7 @@ from cmbmerge.linalg.inverse import DenseInverse
 from cmbmerge.model.channel import Channel, Correlation, cross_noise
 from cmbmerge.model.foregrounds import Foreground, Profile
 from cmbmerge.model.response import Response, signal_covariance
-from cmbmerge.sphere import harmonics
+from cmbmerge.sphere import harmonics, kernels
 from cmbmerge.sphere.frames import Frame
 from cmbmerge.sphere.pixels import HealpixPixels
 
@@ -120,7 +120,7 @@ class Covariance:
     def signal_on(self, response: Response, vector: Vector) -> Vector:
         """S_xy v: for v = K^-1 y, the Wiener estimate of the CMB as `response` sees it."""
         points = sum(c.size * c.response.subpixels**2 for c in self.channels)
-        if harmonics.matrix_is_cheaper(response.size * response.subpixels**2 * points, self.lmax):
+        if kernels.matrix_is_cheaper(response.size * response.subpixels**2 * points, self.lmax):
             blocks = [signal_covariance(response, c.response, self.cl) for c in self.channels]
             return np.hstack(blocks) @ vector
         alms = [self.to_sky(vector, c) for c in range(len(self.channels))]

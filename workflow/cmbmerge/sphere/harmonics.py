@@ -1,15 +1,16 @@
-"""Arithmetic on harmonic coefficients, and Legendre transforms of isotropic kernels."""
+"""Arithmetic on harmonic coefficients, and on functions of l."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from math import isqrt
 
-import ducc0
 import numpy as np
 
 from cmbmerge.arrays import Alm, Index, Matrix, Vector
-from cmbmerge.linalg.tiled import mirror
+from cmbmerge.sphere.frames import ARCMIN
 from cmbmerge.threads import in_parallel
+
+FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 
 _MIX_BY_ORDER = 64  # the lmax from which a loop over m beats a matrix for each coefficient
 
@@ -33,6 +34,19 @@ def padded(values: Vector, lmax: int) -> Vector:
     result = np.zeros((lmax + 1, *values.shape[1:]))
     result[: len(values)] = values[: lmax + 1]
     return result
+
+
+def within(cl: Vector, first: int, last: int) -> Vector:
+    """`cl` with zeros outside first <= l <= last."""
+    result = np.zeros(cl.shape)
+    result[first : last + 1] = cl[first : last + 1]
+    return result
+
+
+def gaussian_window(fwhm_arcmin: float, lmax: int) -> Vector:
+    """b_l of a Gaussian beam, for l = 0..lmax."""
+    ell = np.arange(lmax + 1.0)
+    return np.exp(-0.5 * ell * (ell + 1) * (fwhm_arcmin * ARCMIN / FWHM_PER_SIGMA) ** 2)
 
 
 def filtered(alm: Alm, window: Vector) -> Alm:
@@ -115,92 +129,6 @@ def variance(cl: Vector) -> float:
     return float((2 * np.arange(len(cl)) + 1) @ cl / (4 * np.pi))
 
 
-def _meridian(theta: Vector, lmax: int) -> dict[str, object]:
-    """ducc0's description of an m = 0 transform along one meridian."""
-    count = theta.size
-    return {
-        "theta": theta,
-        "nphi": np.ones(count, np.uint64),
-        "phi0": np.zeros(count),
-        "ringstart": np.arange(count, dtype=np.uint64),
-        "lmax": lmax,
-        "mmax": 0,
-        "spin": 0,
-    }
-
-
-def correlation(cl: Vector, theta: Vector) -> Vector:
-    """C(theta) = sum of (2l + 1) C_l P_l(cos theta) / 4 pi, for theta in radians."""
-    norm = np.sqrt((2 * np.arange(len(cl)) + 1) / (4 * np.pi))
-    alm = (cl * norm).astype(complex)[None]
-    return ducc0.sht.synthesis(alm=alm, **_meridian(theta, len(cl) - 1))[0]
-
-
-def quadrature(lmax: int) -> tuple[Vector, Vector]:
-    """Angles, and weights for which a sum over them is exact to twice that band limit."""
-    return ducc0.misc.GL_thetas(lmax + 1), ducc0.misc.GL_weights(lmax + 1, 1)
-
-
-def spectrum_of(kernel: Callable[[Vector], Vector], lmax: int) -> Vector:
-    """The C_l of a function of theta. Exact if that function has the band limit `lmax`."""
-    theta, weights = quadrature(lmax)
-    values = (kernel(theta) * weights)[None]
-    alm = ducc0.sht.adjoint_synthesis(map=values, **_meridian(theta, lmax))[0]
-    return alm.real / np.sqrt((2 * np.arange(lmax + 1) + 1) / (4 * np.pi))
-
-
-def isotropic_covariance(first: Matrix, second: Matrix, cl: Vector) -> Matrix:
-    """Equation CdefEq between two lists of unit vectors, to about 1e-12 of the variance.
-
-    A list is (n, 3), or (n, k, 3) for the means over k points each. C(theta) is tabulated as cubic
-    pieces, so the cost per element does not grow with lmax.
-    """
-    from scipy.interpolate import CubicSpline
-    from scipy.spatial.distance import cdist
-
-    result, symmetric = np.empty((len(first), len(second))), first is second
-    if result.size == 0:
-        return result
-    rows, columns = first.reshape(-1, 3), second.reshape(-1, 3)
-    up, across = len(rows) // len(first), len(columns) // len(second)
-
-    def means(values: Matrix) -> Matrix:
-        if up * across == 1:
-            return values
-        sums = values.reshape(len(values) // up, up, -1).sum(axis=1)
-        return sums.reshape(len(sums), -1, across).sum(axis=2) / (up * across)
-
-    reach = sum(np.linalg.norm(v - rows[0], axis=1).max() for v in (rows, columns))
-    widest = min(2 * np.arcsin(min(reach / 2, 1.0)) + 1e-6, np.pi)
-    pieces = int(np.clip(np.ceil(widest * _effective_degree(cl) * 500), 16, 2**18))
-    if len(rows) * len(columns) < pieces / 4:
-        angles = 2 * np.arcsin(np.minimum(cdist(rows, columns) / 2, 1))
-        return means(correlation(cl, angles.ravel()).reshape(angles.shape))
-    values, step = correlation(cl, np.linspace(0, widest, pieces + 1)), widest / pieces
-    c3, c2, c1, c0 = CubicSpline(np.arange(pieces + 1), values, bc_type=((1, 0), "not-a-knot")).c
-    height = max(1, 2**16 // (up * len(columns)))  # a block that stays in the cache
-
-    def fill(start: int) -> None:
-        stop = start + height
-        width = stop if symmetric else len(second)
-        x = cdist(rows[up * start : up * stop], columns[: across * width])
-        x = np.arcsin(np.minimum(x * 0.5, 1, out=x), out=x)
-        x *= 2 / step
-        i = np.minimum(x.astype(np.intp), pieces - 1)
-        x -= i
-        result[start:stop, :width] = means(((c3[i] * x + c2[i]) * x + c1[i]) * x + c0[i])
-
-    in_parallel(fill, range(0, len(first), height))
-    return mirror(result) if symmetric else result
-
-
-def matrix_is_cheaper(elements: int, lmax: int) -> bool:
-    """Whether so many elements of `isotropic_covariance` cost less than a transform."""
-    return elements < min(lmax**3 / 300, 2e7)
-
-
-def _effective_degree(cl: Vector) -> float:
-    """The l whose fourth power is the mean of l^4 over the variance; it sets a spline's error."""
-    ell = np.arange(len(cl), dtype=float)
-    weight = (2 * ell + 1) * np.abs(cl)
-    return float((weight @ ell**4 / weight.sum()) ** 0.25) + 1 if weight.any() else 1.0
+def aliased(cl: Vector, limit: float, area: float) -> float:
+    """The white C_l into which pixels of this solid angle fold the power above l = `limit`."""
+    return variance(within(cl, int(limit) + 1, len(cl))) * area

@@ -18,6 +18,8 @@ from cmbmerge.errors import InputError
 from cmbmerge.sphere.frames import Frame, check_frame, rotate, to_angles, to_vectors
 from cmbmerge.sphere.pixel_window import healpix_window, rectangle_window
 
+_QUADRATURE_SHARE = 0.866  # 3 nside over the mode limit of HEALPix, sqrt(12) nside
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Pixels(ABC):
@@ -102,6 +104,11 @@ class Pixels(ABC):
     def mode_limit(self) -> float:
         """The l below which the sphere has as many modes as it would have cells of this size."""
         return float(np.sqrt(4 * np.pi / self.area))
+
+    @property
+    def quadrature_limit(self) -> int:
+        """The highest l that a sum over these pixels tells from others: 3 nside - 1 for HEALPix."""
+        return max(2, round(_QUADRATURE_SHARE * self.mode_limit) - 1)
 
     @property
     def is_whole_sky(self) -> bool:

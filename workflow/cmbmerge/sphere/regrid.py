@@ -5,14 +5,9 @@ from scipy import sparse
 
 from cmbmerge.arrays import AnyMatrix, Matrix, Rows, Vector
 from cmbmerge.linalg.operators import add_scaled
-from cmbmerge.sphere import harmonics, transforms
-from cmbmerge.sphere.frames import Frame
-from cmbmerge.sphere.pixels import Pixels, common_rows, shared_rows
-
-
-def quadrature_limit(pixels: Pixels) -> int:
-    """The highest l that a sum over these pixels tells from others: 3 nside - 1 for HEALPix."""
-    return max(2, round(0.866 * pixels.mode_limit) - 1)
+from cmbmerge.sphere import harmonics, kernels, transforms
+from cmbmerge.sphere.frames import Frame, rotate
+from cmbmerge.sphere.pixels import HealpixPixels, Pixels, common_rows, shared_rows
 
 
 def window_ratio(target: Vector, source: Vector) -> Vector:
@@ -33,7 +28,7 @@ class Resampler:
 
     def __init__(self, source: Pixels, target: Pixels, ratio: Vector, frame: Frame) -> None:
         self.source, self.target, self.frame = source, target, frame
-        limit = quadrature_limit(source)
+        limit = source.quadrature_limit
         ratio = ratio[: limit + 1]
         self._shared = shared_rows(target, source) if source.grid == target.grid else None
         if self._shared is None:
@@ -46,7 +41,7 @@ class Resampler:
         self._is_local = not np.abs(self._kernel).max() > 1e-12 * np.abs(ratio).max()
         self._scale: Vector | None = None
         self._extra: Vector | None = None
-        small = harmonics.matrix_is_cheaper(source.size * target.size, self._lmax)
+        small = kernels.matrix_is_cheaper(source.size * target.size, self._lmax)
         self._filter = self._filter_matrix() if small and not self._is_local else None
         if not self._is_local and not source.is_whole_sky:
             self._keep_constants()
@@ -57,7 +52,7 @@ class Resampler:
 
     def _filter_matrix(self) -> Matrix:
         kernel = self._kernel[: self._lmax + 1]
-        dense = harmonics.isotropic_covariance(self.target.vectors(), self.source.vectors(), kernel)
+        dense = kernels.isotropic_covariance(self.target.vectors(), self.source.vectors(), kernel)
         dense *= self.source.areas() * self.source.weigh(np.ones(self.source.size))
         return dense
 
@@ -119,3 +114,28 @@ class Resampler:
         dense = self._filter_matrix()
         dense[rows, columns] += local
         return dense if self._scale is None else dense * self._scale[:, None]
+
+
+def smoothed(values: Vector, source: Pixels, target: Pixels, fwhm_arcmin: float) -> Vector:
+    """`values`, taken as zero outside `source`, under a Gaussian beam."""
+    window = harmonics.gaussian_window(fwhm_arcmin, source.quadrature_limit)
+    lmax = harmonics.last_above(window, 1e-7)
+    local = window[-1] if source.grid == target.grid else 0  # a beam smaller than the pixels
+    alm = transforms.adjoint(values * source.areas(), source, source.frame, lmax)
+    out = transforms.synthesize(harmonics.filtered(alm, window - local), target, source.frame)
+    if local > 1e-7:
+        out += local * looked_up(values, source, target, 0)
+    return out
+
+
+def looked_up(values: Vector, source: Pixels, target: Pixels, absent: float) -> Vector:
+    """The value in the pixel of `source` that holds each centre of `target`, else `absent`."""
+    rows = source.rows_at(target)
+    return np.where(rows >= 0, values[rows], absent)
+
+
+def interpolated(values: Vector, grid: HealpixPixels, vectors: Matrix) -> Vector:
+    """A map of a whole HEALPix grid, interpolated bilinearly to these Galactic directions."""
+    import healpy  # slow to import
+
+    return healpy.get_interp_val(values, *healpy.vec2ang(rotate(vectors, "galactic", grid.frame)))

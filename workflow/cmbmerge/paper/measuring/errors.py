@@ -8,7 +8,8 @@ from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.model.response import Response
 from cmbmerge.paper.measuring.patch import Numbers
 from cmbmerge.sphere.frames import ARCMIN
-from cmbmerge.sphere.harmonics import isotropic_covariance, variance
+from cmbmerge.sphere.harmonics import variance
+from cmbmerge.sphere.kernels import isotropic_covariance
 
 
 def summarize(squares: Matrix, stated_squares: Vector | float) -> Numbers:

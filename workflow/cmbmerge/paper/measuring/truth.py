@@ -10,10 +10,10 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from cmbmerge.arrays import AnyMatrix, Matrix, Vector
-from cmbmerge.model.beams import FWHM_PER_SIGMA
 from cmbmerge.model.spectra import lcdm_spectrum
 from cmbmerge.sphere import harmonics, transforms
 from cmbmerge.sphere.frames import ARCMIN
+from cmbmerge.sphere.harmonics import FWHM_PER_SIGMA
 from cmbmerge.sphere.pixels import HealpixPixels
 
 _REACH = 4.5  # standard deviations, past which a beam is zero

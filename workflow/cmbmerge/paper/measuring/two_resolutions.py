@@ -4,13 +4,14 @@ import numpy as np
 
 from cmbmerge.arrays import Matrix
 from cmbmerge.combination import combine
-from cmbmerge.model.beams import FWHM_PER_SIGMA, Beam
+from cmbmerge.model.beams import Beam
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.response import Response
 from cmbmerge.paper.measuring.errors import per_scale
 from cmbmerge.paper.measuring.patch import Numbers, disc, map_channel, map_on
 from cmbmerge.paper.measuring.truth import Sky
 from cmbmerge.sphere.frames import ARCMIN
+from cmbmerge.sphere.harmonics import FWHM_PER_SIGMA
 from cmbmerge.sphere.pixels import HealpixPixels
 
 FWHM_ARCMIN = {"sharp": 45.0, "wide": 90.0}

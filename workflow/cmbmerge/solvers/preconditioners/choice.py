@@ -14,10 +14,11 @@ from cmbmerge.solvers.blocks import Block
 from cmbmerge.solvers.covariance import Covariance
 from cmbmerge.solvers.planning import matrix_free_bytes, require_memory, size_of, vecchia_bytes
 from cmbmerge.solvers.preconditioners.harmonic import HarmonicInverse, same_sky
-from cmbmerge.solvers.preconditioners.inpainted import InpaintedInverse, can_inpaint
+from cmbmerge.solvers.preconditioners.inpainted import InpaintedInverse
 from cmbmerge.solvers.preconditioners.local_covariance import LocalCovariance
 from cmbmerge.solvers.preconditioners.vecchia import VecchiaInverse
 from cmbmerge.sphere.harmonics import variance
+from cmbmerge.sphere.inpainting import can_inpaint
 
 
 class Inverse(Protocol):

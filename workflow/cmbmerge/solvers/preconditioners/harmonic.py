@@ -19,7 +19,6 @@ from cmbmerge.solvers.blocks import Block, BlockSpectra
 from cmbmerge.solvers.covariance import Covariance
 from cmbmerge.sphere import harmonics, transforms
 from cmbmerge.sphere.pixels import Pixels, shared_rows
-from cmbmerge.sphere.regrid import quadrature_limit
 
 
 def same_sky(blocks: Sequence[Block]) -> list[list[Block]]:
@@ -50,9 +49,9 @@ class HarmonicInverse:
         spectra = BlockSpectra(covariance, blocks)
         members = spectra.members
         self.sources = [covariance.channels[c].pixels for c in members]
-        self.limits = [min(spectra.reach, quadrature_limit(pixels)) for pixels in self.pixels]
+        self.limits = [min(spectra.reach, pixels.quadrature_limit) for pixels in self.pixels]
         band = slice(max(self.limits) + 1)
-        self.source_limits = [min(band.stop - 1, quadrature_limit(p)) for p in self.sources]
+        self.source_limits = [min(band.stop - 1, p.quadrature_limit) for p in self.sources]
 
         terms = covariance.terms()
         typical, self.inverted = zip(*(self._inverted(term.profile) for term in terms), strict=True)
@@ -97,16 +96,13 @@ class HarmonicInverse:
         Sky and noise above a grid's band are aliased into all of its modes, as white noise is.
         """
 
-        def aliased(spectrum: Vector, pixels: Pixels) -> float:
-            above = np.arange(spectrum.size) > quadrature_limit(pixels)
-            return harmonics.variance(spectrum * above) * pixels.area
-
         coloured, white, depth_weights = [], [], []
         for c, source in zip(spectra.members, self.sources, strict=True):
             noise, level = spectra.noises[c], _geometric_mean(spectra.noises[c].level)
             own = [i for i, block in enumerate(self.blocks) if block.channel == c]
-            floor = noise.white + aliased(noise.spectrum, source)
-            extra = sum(aliased(sky[:, i, i], source) for i in own)
+            band = source.quadrature_limit, source.area
+            floor = noise.white + harmonics.aliased(noise.spectrum, *band)
+            extra = sum(harmonics.aliased(sky[:, i, i], *band) for i in own)
             coloured.append(level * spectra.padded(noise.spectrum))
             white.append(level * floor + extra)
             weight = source.areas() * white[-1] / (noise.level * floor + extra)

@@ -10,7 +10,7 @@ import numpy as np
 from cmbmerge.arrays import Index, Matrix, Vector
 from cmbmerge.solvers.blocks import Block, BlockSpectra
 from cmbmerge.solvers.covariance import Covariance
-from cmbmerge.sphere import harmonics, transforms
+from cmbmerge.sphere import harmonics, kernels, transforms
 from cmbmerge.sphere.pixels import Pixels, union
 
 _NODES = 2**14  # of the correlation functions' tables, even in the root of the distance
@@ -82,7 +82,7 @@ class LocalCovariance:
         table = np.zeros((_NODES + 2, len(self._terms), count, count))
         for t, (_, spectra) in enumerate(self._terms):
             for a, b in zip(*np.tril_indices(count), strict=True):
-                table[:-1, t, a, b] = table[:-1, t, b, a] = harmonics.correlation(
+                table[:-1, t, a, b] = table[:-1, t, b, a] = kernels.correlation(
                     spectra[:, a, b], theta
                 )
         both = np.concatenate([table[:-1], np.diff(table, axis=0)], axis=1)

@@ -10,14 +10,13 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator
 
-import ducc0
 import numpy as np
 from scipy import linalg
 
 from cmbmerge.arrays import Index, Matrix, Vector
 from cmbmerge.solvers.planning import NEIGHBOURS
 from cmbmerge.solvers.preconditioners.local_covariance import LocalCovariance
-from cmbmerge.sphere.pixels import healpix_cells
+from cmbmerge.sphere.cells import nested_cells, nested_centres
 
 _BATCH = 2**18  # elements of G that are applied together, within the cache
 
@@ -68,9 +67,8 @@ def _coarse_to_fine(local: LocalCovariance) -> Iterator[tuple[Index, Index]]:
     grid = np.repeat(np.arange(len(local.grids)), [grid.size for grid in local.grids])
     finest = max(0, round(np.log2(max(grid.mode_limit for grid in local.grids) / np.sqrt(12))))
     for level in range(finest + 1):
-        base = ducc0.healpix.Healpix_Base(2**level, "NEST")
-        cells = healpix_cells(base, vectors)
-        off_centre = np.linalg.norm(vectors - base.pix2vec(cells), axis=1)
+        cells = nested_cells(2**level, vectors)
+        off_centre = np.linalg.norm(vectors - nested_centres(2**level, cells), axis=1)
         new = np.lexsort((off_centre, ~done, grid, cells))
         if level < finest:  # one site of each grid in each cell
             new = new[

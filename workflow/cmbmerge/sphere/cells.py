@@ -1,0 +1,32 @@
+"""Pixels gathered into the cells of a coarser HEALPix grid."""
+
+import ducc0
+import numpy as np
+
+from cmbmerge.arrays import Index, Matrix
+from cmbmerge.sphere.pixels import HealpixPixels, Pixels, healpix_cells
+
+
+def cells_holding(grid: Pixels, pixels: Pixels) -> Index:
+    """The cell of `grid` that holds the centre of each of `pixels`, or -1."""
+    return np.concatenate([grid.cells_at(block.vectors()) for block in pixels.blocks()])
+
+
+def nside_for(cell_area: float) -> float:
+    """The nside, not rounded, whose cells have this solid angle in steradians."""
+    return float(np.sqrt(np.pi / 3 / cell_area))
+
+
+def coarser_grid(pixels: HealpixPixels, most: int) -> HealpixPixels:
+    """The finest whole grid in which `pixels` nest, and fill at most about `most` cells."""
+    factor = 2 ** int(np.ceil(np.log2(pixels.size / most) / 2))
+    return HealpixPixels(nside=max(1, pixels.nside // factor), frame=pixels.frame)
+
+
+def nested_cells(nside: int, vectors: Matrix) -> Index:
+    """The NESTED cell of each vector, whose parent is that number shifted right by two bits."""
+    return healpix_cells(ducc0.healpix.Healpix_Base(nside, "NEST"), vectors)
+
+
+def nested_centres(nside: int, cells: Index) -> Matrix:
+    return ducc0.healpix.Healpix_Base(nside, "NEST").pix2vec(cells)

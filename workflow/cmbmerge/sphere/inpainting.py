@@ -1,0 +1,81 @@
+"""Filling the cuts of a HEALPix map smoothly, by a linear operator."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import ducc0
+import numpy as np
+from scipy import sparse
+
+from cmbmerge.arrays import Vector
+from cmbmerge.sphere.pixels import HealpixPixels, Pixels
+
+_LEAST_SKY = 0.1  # the share of the sphere, below which a map is mostly what was filled in
+
+
+def can_inpaint(pixels: Pixels) -> bool:
+    """Whether these are a good part of a HEALPix grid that has a nested order."""
+    if not isinstance(pixels, HealpixPixels):
+        return False
+    return pixels.nside.bit_count() == 1 and pixels.size > _LEAST_SKY * pixels.grid_size
+
+
+class Inpainting:
+    """E: a missing cell takes the value interpolated from the next coarser grid, on which a cell
+    is the mean of the observed pixels in it, or else is filled in the same way."""
+
+    def __init__(self, pixels: HealpixPixels) -> None:
+        nested = ducc0.healpix.Healpix_Base(pixels.nside, "NEST")
+        self.pixels, self._observed = pixels, nested.ring2nest(pixels.cells).astype(np.uint32)
+        self.whole = replace(pixels, index=None)
+        counts = np.zeros(pixels.grid_size, np.float32)
+        counts[self._observed] = 1
+        self._missing = nested.nest2ring(np.flatnonzero(counts == 0))
+        self._levels: list[tuple[sparse.csr_array, Vector, Vector]] = []
+        nside = pixels.nside
+        while nside > 1 and (empty := np.flatnonzero(counts == 0)).size:
+            import healpy  # slow to import
+
+            angles = healpy.pix2ang(nside, empty, nest=True)
+            nside, counts = nside // 2, counts.reshape(-1, 4).sum(axis=1)
+            corners, weights = healpy.get_interp_weights(nside, *angles, nest=True)
+            parts = (weights.T.ravel(), corners.T.ravel(), np.arange(0, corners.size + 1, 4))
+            interpolate = sparse.csr_array(parts, (empty.size, counts.size))
+            self._levels.append((interpolate, empty, 1 / np.maximum(counts, 1)))
+
+    def apply(self, values: Vector) -> Vector:
+        whole = np.zeros(self.pixels.grid_size)
+        whole[self._observed] = values
+        sums, means = whole, []
+        for _, _, inverse_counts in self._levels:
+            sums = sums[0::4] + sums[1::4] + sums[2::4] + sums[3::4]
+            means.append(sums * inverse_counts)
+        for j in range(len(means) - 1, 0, -1):
+            means[j - 1][self._levels[j][1]] = self._levels[j][0] @ means[j]
+        whole[self.pixels.cells] = values
+        if means:
+            whole[self._missing] = self._levels[0][0] @ means[0]
+        return whole
+
+    def adjoint(self, whole: Vector) -> Vector:
+        shares, missing = [], whole[self._missing]
+        for j, (interpolate, _, inverse_counts) in enumerate(self._levels):
+            means = interpolate.T @ missing
+            shares.append(means * inverse_counts)
+            if j + 1 < len(self._levels):
+                missing = means[self._levels[j + 1][1]]
+        for j in range(len(shares) - 1, 0, -1):
+            shares[j - 1] += np.repeat(shares[j], 4)
+        return whole[self.pixels.cells] + (shares[0][self._observed >> 2] if shares else 0)
+
+
+def inpaintings(footprints: Iterable[Pixels]) -> list[Inpainting]:
+    """One for each of these, which `can_inpaint`. Equal footprints share theirs."""
+    found: list[Inpainting] = []
+    for pixels in footprints:
+        assert isinstance(pixels, HealpixPixels)
+        twin = next((other for other in found if other.pixels.same(pixels)), None)
+        found.append(twin or Inpainting(pixels))
+    return found
