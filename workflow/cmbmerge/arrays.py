@@ -17,7 +17,13 @@ Mask: TypeAlias = NDArray[Any]
 """Booleans, true where something is kept."""
 
 Alm: TypeAlias = NDArray[Any]
-"""Complex harmonic coefficients of a real field, m >= 0, in healpy's order."""
+"""Complex harmonic coefficients of a real field, m >= 0, in healpy's order.
+
+Several fields, such as E and B, are the rows of an array with two axes.
+"""
+
+Spectrum: TypeAlias = NDArray[Any]
+"""C_l from l = 0 along the first axis. For several fields it is (lmax + 1, fields, fields)."""
 
 AnyMatrix: TypeAlias = Any
 """A `Matrix` or a SciPy sparse array."""

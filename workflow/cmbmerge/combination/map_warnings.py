@@ -7,7 +7,6 @@ from cmbmerge.combination.against_inputs import far_from_inputs, noisier_than_in
 from cmbmerge.combination.problem import Problem
 from cmbmerge.combination.target import resolves
 from cmbmerge.model.dataset import SkyMap
-from cmbmerge.sphere import harmonics
 from cmbmerge.sphere.pixels import FlatPixels
 
 
@@ -46,7 +45,7 @@ def map_warnings(problem: Problem, sky: SkyMap) -> list[str]:
     if not (problem.dataset.foregrounds or problem.is_average or problem.is_copy):
         notes += [*noisier_than_inputs(problem, sky), *far_from_inputs(problem, sky)]
     typical = float(np.median(sky.sigma))
-    signal = np.sqrt(harmonics.variance(problem.cl * target.window(len(problem.cl) - 1) ** 2))
+    signal = np.sqrt(target.sky_variance(problem.cl))
     if not problem.covered and typical > 5 * signal:
         notes.append(
             f"The median SIGMA is {typical:.3g} uK, since the data barely resolve the map. Choose "

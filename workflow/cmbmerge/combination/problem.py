@@ -21,6 +21,7 @@ from cmbmerge.model.response import Response
 from cmbmerge.model.spectra import band_limit, needed_lmax, safe_lmax
 from cmbmerge.solvers import planning
 from cmbmerge.solvers.covariance import Covariance
+from cmbmerge.sphere import harmonics
 from cmbmerge.sphere.pixels import union
 
 _LARGEST_PREDICTION = 13_000  # pixels of a map that the matrix-free solver predicts from
@@ -135,7 +136,9 @@ class Problem:
         spectrum, lmax = self.settings.spectrum, self.settings.lmax
         limits = [len(self._sky) - 1]
         for channel in self.channels if self.dataset.foregrounds else ():
-            total = band_spectrum(spectrum, self.dataset.foregrounds, channel, channel.pixels)
+            total = band_spectrum(
+                harmonics.scalar(spectrum), self.dataset.foregrounds, channel, channel.pixels
+            )
             finest = 1.15 * channel.pixels.mode_limit if channel.pixels.area else 2 * limits[0]
             if lmax is None:
                 limits.append(min(needed_lmax(total, channel), round(finest)))

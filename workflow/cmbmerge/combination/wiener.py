@@ -19,7 +19,6 @@ from cmbmerge.solvers.contrasts import Contrasts
 from cmbmerge.solvers.covariance import Covariance
 from cmbmerge.solvers.deprojection import SKY, Patterns
 from cmbmerge.solvers.low_modes import on_map
-from cmbmerge.sphere import harmonics
 from cmbmerge.sphere.pixels import union
 
 _LARGEST_EXTENSION = 1_000_000  # pixels of a Wiener map that reaches beyond the unbiased one
@@ -98,10 +97,7 @@ def _free_multipoles(channel: Channel, cl: Vector) -> Matrix:
     sky = sky @ turn[left > _LEAST_LEFT].T / left[left > _LEAST_LEFT]
     products = [patterns.adjoint(channel.noise.apply(patterns.apply(c))) for c in sky.T]
     variances, axes = np.linalg.eigh(np.reshape(products, sky.T.shape) @ sky)
-    sky, cmb = (
-        sky @ axes,
-        channel.size * harmonics.variance(cl * channel.response.window(len(cl) - 1) ** 2),
-    )
+    sky, cmb = sky @ axes, channel.size * channel.response.sky_variance(cl)
     bright = (patterns.adjoint(channel.data) @ sky) ** 2 > _BRIGHT**2 * (variances + cmb)
     return sky[SKY, (variances < _WELL_MEASURED**2 * cmb) | bright]
 

@@ -167,7 +167,9 @@ def _is_exact(pair: Pair) -> bool:
     """Whether nu of these equal responses is exact without matrices."""
     white = all(isinstance(channel.noise, WhiteNoise) for channel in (pair.first, pair.second))
     diagonal = pair.cross is None or diagonal_cross(pair.cross) is not None
-    return white and diagonal and pair.first.response.matrix is None
+    return (
+        white and diagonal and pair.first.response.matrix is None and pair.first.pixels.fields == 1
+    )
 
 
 def _engine(pair: Pair, channels: Sequence[Channel], exact: bool, options: Options) -> Engine:

@@ -21,6 +21,7 @@ from cmbmerge.consistency.options import Options
 from cmbmerge.consistency.results import LowMultipoles, NullTest, ScaleTest, Significance, Verdict
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.response import Response
+from cmbmerge.sphere import harmonics
 
 NU, GAIN, LOW = "nu", "gain", "monopole and dipole"
 """Names in `Verdict.tests`. A range of l is named as in "l = 2 to 9"."""
@@ -117,7 +118,9 @@ def by_scale(
 def _scale_edges(response: Response, cl: Vector) -> list[int]:
     """Ranges of an octave or more, from the footprint's size to where the signal dies out."""
     lmax = len(cl) - 1
-    power = np.cumsum((2 * np.arange(lmax + 1) + 1) * cl * response.window(lmax) ** 2)
+    power = np.cumsum(
+        (2 * np.arange(lmax + 1) + 1) * harmonics.scalar(cl) * response.window(lmax) ** 2
+    )
     top = max(int(np.searchsorted(power, 0.999 * power[-1])), 1)
     if response.is_map:
         top = min(top, int(response.pixels.mode_limit))

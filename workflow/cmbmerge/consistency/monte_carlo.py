@@ -119,7 +119,7 @@ class MonteCarloModel:
         count = default_simulations(self.covariance.size)
         self.count = simulations or max(min(count, 16), round(count / (cost or 4)))
         self.lmax = self.covariance.limits[0]
-        self.degrees = np.repeat(harmonics.degrees(self.lmax), 2)
+        self.degrees = harmonics.real_degrees(self.lmax, first.pixels.fields)
 
     def _solve_cost(self) -> float | None:
         """The cost of a solve over that of an easy one; None if it is not worth its cost."""
@@ -163,9 +163,7 @@ class MonteCarloModel:
 
     def features(self, alm: Alm, window: Vector) -> Vector:
         """Real numbers whose products add up to `harmonics.dot` of the filtered fields."""
-        values = harmonics.filtered(harmonics.resized(alm, self.lmax), window)
-        values[self.lmax + 1 :] *= np.sqrt(2)
-        return values.view(float)
+        return harmonics.as_reals(harmonics.filtered(harmonics.resized(alm, self.lmax), window))
 
     @cached_property
     def low(self) -> LowPatterns:
@@ -208,14 +206,15 @@ class MonteCarloModel:
         solved, template = self.solve(z), self.pair.template
         dual, window = self.own.adjoint(solved), self.covariance.windows[0]
         alm = self.covariance.to_sky(dual, 0)
-        cmb = own = self.features(alm, np.sqrt(self.cl) * window)
+        cmb = own = self.features(alm, harmonics.windowed(harmonics.raised(self.cl, 0.5), window))
         if template.pattern is not None:
             pattern = template.sampled(template.pattern, self.pair.first.response)
             own = np.array([pattern @ dual[self.covariance.slices[0]]])
         elif not template.is_cmb:
             if template.foreground is not None and template.foreground.profile is not None:
                 alm = self.covariance.to_sky(dual, 0, template.foreground.profile)
-            own = self.features(alm, np.sqrt(template.spectrum(self.cl)) * window)
+            root = harmonics.raised(template.spectrum(self.cl), 0.5)
+            own = self.features(alm, harmonics.windowed(root, window))
         return _Weighted(z, solved, cmb, own, cmb)
 
     @cached_property
@@ -227,8 +226,7 @@ class MonteCarloModel:
 
     def sky_features(self, alm: Alm) -> Vector:
         """Their product with `cmb` is t' M z, where t is the sky `alm` in the first channel."""
-        root = np.sqrt(self.cl)
-        return self.features(alm, np.divide(1, root, out=np.zeros_like(root), where=root > 0))
+        return self.features(alm, harmonics.raised(self.cl, -0.5))
 
     def per_multipole(self, products: Vector) -> Vector:
         return np.bincount(self.degrees, products)
@@ -457,8 +455,7 @@ class MonteCarloDifference(Difference):
         ratio = (
             sum(model.per_multipole(row**2) for row in model.simulations.cmb[:8]) / 8 / model.modes
         )
-        alm = features.copy().view(complex)
-        alm[model.lmax + 1 :] /= np.sqrt(2)
-        gain = np.sqrt(model.cl[: model.lmax + 1]) * amplitude / (1 + amplitude * ratio)
+        alm, root = harmonics.from_reals(features, model.lmax), harmonics.raised(model.cl, 0.5)
+        gain = harmonics.windowed(root[: model.lmax + 1], amplitude / (1 + amplitude * ratio))
         response = replace(model.contrasts.blocks[0].response, matrix=None)
         return shown(harmonics.filtered(alm, gain), response, model.covariance.frame)

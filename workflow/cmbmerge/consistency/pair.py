@@ -12,6 +12,7 @@ from cmbmerge.arrays import AnyMatrix, Index, Mask, Vector
 from cmbmerge.consistency.signal_templates import Template
 from cmbmerge.model.channel import Channel, Correlation, cross_noise
 from cmbmerge.model.response import Response, signal_covariance
+from cmbmerge.sphere import harmonics
 from cmbmerge.sphere.frames import ARCMIN
 from cmbmerge.sphere.masks import near
 from cmbmerge.sphere.pixels import common_rows
@@ -149,7 +150,7 @@ def _information_per_area(channel: Channel, cl: Vector) -> float:
     area = channel.pixels.area
     lmax = min(len(cl) - 1, int(np.sqrt(4 * np.pi / area)))
     weight = 1 / (typical_variance(channel) * area)
-    ratio = cl[: lmax + 1] * channel.response.window(lmax) ** 2 * weight
+    ratio = harmonics.scalar(cl)[: lmax + 1] * channel.response.window(lmax) ** 2 * weight
     return float((2 * np.arange(lmax + 1) + 1) @ np.log1p(ratio))
 
 

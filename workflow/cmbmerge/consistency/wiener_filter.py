@@ -28,7 +28,7 @@ class SkyFilter:
         self, response: Response, area: float, noise: Stationary, patterns: Templates, cl: Vector
     ) -> None:
         lmax = min(len(cl) - 1, max(2, int(np.sqrt(4 * np.pi / area))))
-        cl, window = cl[: lmax + 1], response.window(lmax)
+        cl, window = harmonics.scalar(cl)[: lmax + 1], response.window(lmax)
         seen, self._pixels = cl * window**2, response.pixels
         self._weighting = DiagonalInverse(
             noise.level * (noise.white / area) + harmonics.variance(seen), patterns

@@ -11,7 +11,6 @@ from cmbmerge.model.channel import Channel
 from cmbmerge.model.response import Response, signal_covariance
 from cmbmerge.model.spectra import lcdm_spectrum
 from cmbmerge.model.typical_sky import typical_foregrounds, unit_error_decades
-from cmbmerge.sphere import harmonics
 from cmbmerge.sphere.harmonics import FWHM_PER_SIGMA
 
 _SAMPLE = 100_000
@@ -79,7 +78,7 @@ def _rms_doubts(channel: Channel, rows: Rows, stride: int) -> Iterator[str]:
 def _sky_rms(response: Response, cl: Vector) -> float:
     """The rms of such a sky in a typical datum; 0 if it would take long to find."""
     if response.matrix is None:
-        return float(np.sqrt(harmonics.variance(cl * response.window(len(cl) - 1) ** 2)))
+        return float(np.sqrt(response.sky_variance(cl)))
     few = response.take(np.unique(np.linspace(0, response.size - 1, 3).astype(int)))
     if not 0 < few.pixels.size <= 2000:
         return 0.0

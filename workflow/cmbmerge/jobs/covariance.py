@@ -16,7 +16,6 @@ from cmbmerge.model.dataset import DataSet
 from cmbmerge.model.foregrounds import band_spectrum
 from cmbmerge.model.response import signal_covariance
 from cmbmerge.model.spectra import band_limit
-from cmbmerge.sphere import harmonics
 
 log = logging.getLogger(__name__)
 
@@ -72,7 +71,7 @@ def _signal_variance(channel: Channel, cl: Vector) -> float:
     """The mean of the diagonal of A C A'. With a response matrix, over evenly spaced rows."""
     response = channel.response
     if response.matrix is None:
-        return float(harmonics.variance(cl * response.window(len(cl) - 1) ** 2))
+        return response.sky_variance(cl)
     rows = np.unique(np.linspace(0, channel.size - 1, _SAMPLED_ROWS).astype(int))
     sample = response.take(rows)
     return float(np.mean(np.diagonal(signal_covariance(sample, sample, cl))))

@@ -15,7 +15,7 @@ from cmbmerge.errors import InputError
 from cmbmerge.linalg import tiled
 from cmbmerge.model.arguments import finite, number, replace_field, with_blanks
 from cmbmerge.model.covariances import check_covariance, check_symmetric
-from cmbmerge.sphere import harmonics, kernels, transforms
+from cmbmerge.sphere import harmonics, transforms
 from cmbmerge.sphere.pixels import Pixels
 
 
@@ -190,15 +190,14 @@ class SpectralNoise(Noise):
         return self.depth * (smooth + self.white * weighted)
 
     def dense(self) -> Matrix:
-        vectors = self.pixels.vectors()
-        covariance = kernels.isotropic_covariance(vectors, vectors, self.spectrum)
+        covariance = transforms.covariance(self.pixels, self.pixels, self.spectrum)
         covariance[np.diag_indices_from(covariance)] += self.white
         covariance *= self.depth
         covariance *= self.depth[:, None]
         return covariance
 
     def draw(self, rng: np.random.Generator) -> Vector:
-        alm = harmonics.draw(self.spectrum, rng)
+        alm = harmonics.draw(self.spectrum, rng, self.pixels.fields)
         smooth = transforms.synthesize(alm, self.pixels, self.pixels.frame)
         return self.depth * (smooth + np.sqrt(self.white) * rng.standard_normal(smooth.size))
 

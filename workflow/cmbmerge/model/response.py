@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from cmbmerge.arrays import Alm, AnyMatrix, Index, Mask, Matrix, Vector
+from cmbmerge.arrays import Alm, AnyMatrix, Index, Mask, Matrix, Spectrum, Vector
 from cmbmerge.errors import InputError
 from cmbmerge.model import arguments
 from cmbmerge.model.arguments import replace_field
@@ -70,6 +70,10 @@ class Response:
         if self.pixel_window:
             window = window * self.pixels.window(lmax)
         return window * self.transfer_values(lmax)
+
+    def sky_variance(self, cl: Spectrum) -> float:
+        """The variance of one sample of a sky with this spectrum, before any weighted sums."""
+        return harmonics.variance(harmonics.windowed(cl, self.window(len(cl) - 1) ** 2))
 
     def transfer_values(self, lmax: int) -> Vector:
         """t_l for l = 0..lmax."""
@@ -159,6 +163,8 @@ class Response:
 
     def multipole(self, ell: int) -> Matrix:
         """The monopole (1 column) or the dipole (3) in the data, before any smoothing."""
+        if self.pixels.fields > 1:  # polarization has neither
+            return np.zeros((self.size, 2 * ell + 1))
         if ell == 0:
             return self.mix(np.ones((self.pixels.size, 1)))
         return self.mix(self._points().mean(axis=1) * self._unrounding(2)[1])
@@ -180,7 +186,12 @@ def signal_covariance(
     `amplitudes`, one per pixel of each response, make that A_1 D C D A_2'.
     """
     lmax = len(cl) - 1
-    seen = cl * first.window(lmax) * second.window(lmax)
+    seen = harmonics.windowed(harmonics.windowed(cl, first.window(lmax)), second.window(lmax))
+    if first.pixels.fields > 1:
+        covariance = transforms.covariance(first.pixels, second.pixels, seen)
+        if amplitudes is not None:
+            covariance *= np.outer(*amplitudes)
+        return first.mix(second.mix(covariance.T).T)
     rows = first._points()
     columns = rows if first is second else second._points()
     at_points = seen * first._unrounding(lmax) * second._unrounding(lmax)

@@ -83,6 +83,9 @@ def band_limit(
     A spectrum or beam table that ends too early is warned of, or refused if more than 1% of
     the signal's variance lies past its end.
     """
+    if any(cl.shape[1:] != (c.pixels.fields,) * 2 * (c.pixels.fields > 1) for c in channels):
+        raise InputError(f"The spectrum has shape {cl.shape}. For a temperature it has one axis.")
+    whole, cl = cl, harmonics.scalar(cl)
     if len(cl) < 3 or not np.all(np.isfinite(cl) & (cl >= 0)) or not cl.any():
         raise InputError("The spectrum needs finite C_l >= 0 from l = 0 to at least l = 2.")
     needs = [needed_lmax(cl, channel) for channel in channels]
@@ -101,4 +104,4 @@ def band_limit(
             if share > _REFUSED_SHARE:
                 raise InputError(message)
             log.warning(message)
-    return np.array(cl[: limit + 1], dtype=float)
+    return np.array(whole[: limit + 1], dtype=float)

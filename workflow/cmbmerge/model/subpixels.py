@@ -4,6 +4,7 @@ One round window stands for all the pixels of a grid. That cancels between maps 
 and beam. Between others it errs in two ways: each pixel has its own second moments, and true
 pixels alias the sky below their size to other scales than round ones do. Dividing each pixel into
 f x f round parts lowers the first error by f^2, and leaves only the sky below the parts to alias.
+Q and U turn within a pixel, so their pixels stay round.
 """
 
 from __future__ import annotations
@@ -96,7 +97,7 @@ def _either_dipole(channel: Channel) -> Channel:
 
 def for_test(first: Channel, second: Channel, cl: Vector) -> list[Channel]:
     """The two channels, with as many subpixels as their test needs."""
-    if first.response.same_smoothing(second.response):
+    if first.response.same_smoothing(second.response) or first.pixels.fields > 1:
         return [first, second]
     seen = [_Seen.of(c, len(cl) - 1, _dipole_in(c)) for c in (first, second)]
     counts = _counts([replace(each, dipole=0.0) for each in seen], cl, testing=True)
@@ -115,7 +116,10 @@ def for_map(
     With `foregrounds`, a dipole that only some bands hold is theirs, and counts as noise already.
     """
     lmax = len(cl) - 1
-    if all(target.same_smoothing(channel.response) for channel in channels):
+    if (
+        all(target.same_smoothing(channel.response) for channel in channels)
+        or target.pixels.fields > 1
+    ):
         return tuple(channels), target
     dipoles = [_dipole_in(channel) for channel in channels]
     if foregrounds:

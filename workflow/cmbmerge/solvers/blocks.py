@@ -50,4 +50,4 @@ class BlockSpectra:
 
     def sky(self, term: SkyTerm) -> Matrix:
         """One sky term's spectra between the blocks, where its profile is 1."""
-        return self._seen @ self.padded(term.per_multipole) @ self._seen.transpose(0, 2, 1)
+        return self._seen @ self.padded(term.mean_of_fields) @ self._seen.transpose(0, 2, 1)

@@ -23,7 +23,7 @@ _NEGLIGIBLE = 1e-7  # of the sky's variance; a mode of the map with less is take
 
 def with_low_multipoles(cl: Vector) -> Vector:
     """`cl` with some power at l = 0 and 1. How much has no effect on a `Prediction`."""
-    return np.concatenate([np.full(2, cl[2:].max()), cl[2:]])
+    return np.concatenate([[cl[2:].max(axis=0)] * 2, cl[2:]])
 
 
 @dataclass(frozen=True)

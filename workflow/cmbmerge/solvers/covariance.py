@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations, combinations_with_replacement, pairwise
 
@@ -32,8 +32,13 @@ class SkyTerm:
 
     @cached_property
     def per_multipole(self) -> Matrix:
-        """(lmax + 1, channels, channels)."""
-        return np.einsum("kab,kl->lab", np.array(self.between), np.array(self.spectra))
+        """(lmax + 1, channels, channels), and then any axes of the spectra's fields."""
+        return np.einsum("kab,kl...->lab...", np.array(self.between), np.array(self.spectra))
+
+    @property
+    def mean_of_fields(self) -> Matrix:
+        """(lmax + 1, channels, channels), for a preconditioner."""
+        return replace(self, spectra=tuple(map(harmonics.scalar, self.spectra))).per_multipole
 
 
 class Covariance:
@@ -70,7 +75,8 @@ class Covariance:
         sees = np.broadcast_to(np.array(cmb, float), len(self.channels))
         parts.insert(0, (None, np.outer(sees, sees), self.cl))
         terms: list[SkyTerm] = []
-        for profile, between, spectrum in parts:
+        for profile, between, own in parts:
+            spectrum = harmonics.like(own, self.cl)
             like = next((t for t in terms if _same_profile(t.profile, profile)), None)
             if like is None:
                 terms.append(SkyTerm(profile, (between,), (spectrum,)))
@@ -124,19 +130,16 @@ class Covariance:
             blocks = [signal_covariance(response, c.response, self.cl) for c in self.channels]
             return np.hstack(blocks) @ vector
         alms = [self.to_sky(vector, c) for c in range(len(self.channels))]
-        weights = np.column_stack(self.windows) * self.cl[:, None]
-        return response.apply(
-            harmonics.mixed(alms, weights[:, None, :], [self.lmax])[0], self.frame
-        )
+        weights = harmonics.windowed(self.cl[:, None, None], np.column_stack(self.windows)[:, None])
+        return response.apply(harmonics.mixed(alms, weights, [self.lmax])[0], self.frame)
 
     def apply_term(self, term: SkyTerm, vector: Vector, out: Vector) -> None:
         """Add one sky term's covariance times `vector` to `out`."""
         windows = np.column_stack(self.windows)
-        seen = term.per_multipole * windows[:, :, None] * windows[:, None, :]
+        seen = harmonics.windowed(term.per_multipole, windows[:, :, None] * windows[:, None, :])
         alms = [self.to_sky(vector, c, term.profile) for c in range(len(self.channels))]
         alms = harmonics.mixed(alms, seen, self.limits)
-        for c, rows in enumerate(self.slices):
-            out[rows] += self.from_sky(alms[c], c, term.profile)
+        self._observe(alms, term.profile, out)
 
     def apply_noise(self, vector: Vector) -> Vector:
         """N v."""
@@ -185,26 +188,25 @@ class Covariance:
     def draw_sky(self, rng: np.random.Generator) -> tuple[Alm, Vector]:
         """A CMB in `frame`, and the noise-free data that it and the foregrounds give."""
         cmb, out = harmonics.draw(self.cl, rng), np.zeros(self.size)
-        self._observe([cmb], np.ones((self.lmax + 1, len(self.channels), 1)), None, out)
+        self._observe(
+            harmonics.mixed([cmb], np.column_stack(self.windows)[:, :, None], self.limits),
+            None,
+            out,
+        )
         for term in self.terms(cmb=False) if self.foregrounds else ():
             self.draw_term(term, rng, out)
         return cmb, out
 
     def draw_term(self, term: SkyTerm, rng: np.random.Generator, out: Vector) -> list[Alm]:
         """Add a realization of one term to `out`; give each channel's field, less its profile."""
-        mixing = _root(term.per_multipole)
-        fields = [harmonics.draw(np.ones(self.lmax + 1), rng) for _ in range(mixing.shape[2])]
-        return self._observe(fields, mixing, term.profile, out)
+        windows = np.column_stack(self.windows)
+        alms = harmonics.draw_correlated(term.per_multipole, windows, self.limits, rng)
+        self._observe(alms, term.profile, out)
+        return alms
 
-    def _observe(
-        self, fields: list[Alm], mixing: Matrix, profile: Profile | None, out: Vector
-    ) -> list[Alm]:
-        alms = harmonics.mixed(
-            fields, np.column_stack(self.windows)[:, :, None] * mixing, self.limits
-        )
+    def _observe(self, alms: list[Alm], profile: Profile | None, out: Vector) -> None:
         for c, rows in enumerate(self.slices):
             out[rows] += self.from_sky(alms[c], c, profile)
-        return alms
 
     def draw_noise(self, rng: np.random.Generator) -> Vector:
         """One realization of the noise, with what channels share of it."""
@@ -253,11 +255,3 @@ def _cheapest_frame(channels: Sequence[Channel]) -> Frame:
 
 def _same_profile(first: Profile | None, second: Profile | None) -> bool:
     return first is second or (first is not None and second is not None and first.same(second))
-
-
-def _root(matrices: Matrix) -> Matrix:
-    """E_l with E_l E_l' = K_l, and as few columns as the K_l have rank."""
-    scale = np.sqrt(np.diagonal(matrices, axis1=1, axis2=2))[:, :, None] + 1e-150
-    values, vectors = np.linalg.eigh(matrices / scale / scale.transpose(0, 2, 1))
-    roots = scale * vectors * np.sqrt(np.maximum(values, 0))[:, None, :]
-    return roots[:, :, np.any(values > 1e-14, axis=0)]

@@ -21,7 +21,11 @@ def patterns_of(channels: Sequence[Channel], also: tuple[int, ...] = ()) -> Temp
     """The offsets of maps on the same pixels, all together, and the multipoles in `also`."""
     pixels = channels[0].pixels
     wanted = sorted({*also, *(ell for channel in channels for ell in channel.offsets.multipoles)})
-    if wanted and all(channel.offsets.templates is None for channel in channels):
+    if (
+        wanted
+        and pixels.fields == 1
+        and all(channel.offsets.templates is None for channel in channels)
+    ):
         patterns = Multipoles(pixels, wanted)
         sample = patterns.rows(np.arange(0, pixels.size, max(1, pixels.size // 5000)))
         if np.linalg.cond(sample.T @ sample) < _WORST_CONDITION:

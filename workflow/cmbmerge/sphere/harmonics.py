@@ -6,12 +6,13 @@ from math import isqrt
 
 import numpy as np
 
-from cmbmerge.arrays import Alm, Index, Matrix, Vector
+from cmbmerge.arrays import Alm, Index, Matrix, Spectrum, Vector
 from cmbmerge.sphere.frames import ARCMIN
 from cmbmerge.threads import in_parallel
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 
+_RANK = 1e-14  # an eigenvalue of a correlation matrix, below which it is rounding
 _MIX_BY_ORDER = 64  # the lmax from which a loop over m beats a matrix for each coefficient
 
 
@@ -36,7 +37,7 @@ def padded(values: Vector, lmax: int) -> Vector:
     return result
 
 
-def within(cl: Vector, first: int, last: int) -> Vector:
+def within(cl: Spectrum, first: int, last: int) -> Spectrum:
     """`cl` with zeros outside first <= l <= last."""
     result = np.zeros(cl.shape)
     result[first : last + 1] = cl[first : last + 1]
@@ -49,9 +50,32 @@ def gaussian_window(fwhm_arcmin: float, lmax: int) -> Vector:
     return np.exp(-0.5 * ell * (ell + 1) * (fwhm_arcmin * ARCMIN / FWHM_PER_SIGMA) ** 2)
 
 
-def filtered(alm: Alm, window: Vector) -> Alm:
-    """a_lm times w_l."""
-    return alm * window.take(degrees(lmax_of(alm)))
+def scalar(cl: Spectrum) -> Vector:
+    """The mean C_l of the fields, which gives one number of a map the same variance."""
+    return cl if cl.ndim == 1 else np.trace(cl, axis1=1, axis2=2) / cl.shape[1]
+
+
+def like(spectrum: Spectrum, cl: Spectrum) -> Spectrum:
+    """`spectrum` for each of the fields of `cl` alike, if it is for one."""
+    return spectrum if spectrum.ndim == cl.ndim else spectrum[:, None, None] * np.eye(cl.shape[1])
+
+
+def windowed(cl: Spectrum, factor: Matrix) -> Spectrum:
+    """`cl` times a factor that has only its leading axes, and so is the same for every field."""
+    return cl * factor.reshape(*factor.shape, *[1] * (cl.ndim - factor.ndim))
+
+
+def raised(cl: Spectrum, exponent: float) -> Spectrum:
+    """C_l to a power, as a matrix; zero where it is zero."""
+    values, axes = (cl, None) if cl.ndim == 1 else np.linalg.eigh(cl)
+    values = np.power(values, exponent, out=np.zeros_like(values), where=values > 0)
+    return values if axes is None else axes * values[:, None, :] @ axes.mT
+
+
+def filtered(alm: Alm, window: Spectrum) -> Alm:
+    """a_lm times w_l, which may be a matrix between the fields."""
+    each = window.take(degrees(lmax_of(alm)), axis=0)
+    return alm * each if window.ndim == 1 else np.einsum("nfg,gn->fn", each, alm, order="C")
 
 
 def resized(alm: Alm, lmax: int) -> Alm:
@@ -59,6 +83,8 @@ def resized(alm: Alm, lmax: int) -> Alm:
     old = lmax_of(alm)
     if old == lmax:
         return alm
+    if alm.ndim > 1:
+        return np.array([resized(field, lmax) for field in alm])
     if old > lmax:
         return alm[: alm_size(old) - alm_size(old - lmax - 1)][_within(old, lmax)]
     result = np.zeros(alm_size(lmax), complex)
@@ -78,7 +104,16 @@ def last_above(window: Vector, floor: float) -> int:
 
 
 def mixed(alms: Sequence[Alm], matrices: Matrix, limits: Sequence[int]) -> list[Alm]:
-    """Fields out_i = sum over j of matrices[l, i, j] alms[j], with the band limits `limits`."""
+    """Fields out_i = sum over j of matrices[l, i, j] alms[j], with the band limits `limits`.
+
+    If each of `alms` holds several fields, `matrices` may have two more axes for those.
+    """
+    if alms and alms[0].ndim > 1:
+        if matrices.ndim == 3:
+            matrices = matrices[..., None, None] * np.eye(len(alms[0]))
+        count, fields = matrices.shape[3], [field for alm in alms for field in alm]
+        flat = mixed(fields, _flattened(matrices), np.repeat(limits, count).tolist())
+        return [np.array(flat[start : start + count]) for start in range(0, len(flat), count)]
     lmax = min(max(limits), max(map(lmax_of, alms), default=0))
     if not alms or lmax < _MIX_BY_ORDER:
         stacked = np.reshape([resized(alm, lmax) for alm in alms], (-1, alm_size(lmax)))
@@ -99,14 +134,22 @@ def mixed(alms: Sequence[Alm], matrices: Matrix, limits: Sequence[int]) -> list[
     return [resized(np.ascontiguousarray(a), limit) for a, limit in zip(total, limits, strict=True)]
 
 
+def _flattened(matrices: Matrix) -> Matrix:
+    """(l, i, j, f, g) as (l, i f, j g)."""
+    length, rows, _, fields, _ = matrices.shape
+    return matrices.transpose(0, 1, 3, 2, 4).reshape(length, rows * fields, -1)
+
+
 def dot(first: Alm, second: Alm) -> float:
     """The sum of a_lm b_lm* over all m, negative too: the integral of the two fields' product."""
     m0 = lmax_of(first) + 1
-    return float(2 * np.vdot(first, second).real - np.vdot(first[:m0], second[:m0]).real)
+    return float(2 * np.vdot(first, second).real - np.vdot(first[..., :m0], second[..., :m0]).real)
 
 
 def power(first: Alm, second: Alm) -> Vector:
     """That same sum for each l: (2l + 1) times the cross spectrum."""
+    if first.ndim > 1:
+        return np.sum([power(*pair) for pair in zip(first, second, strict=True)], axis=0)
     lmax = lmax_of(first)
     total, start = np.zeros(lmax + 1), 0
     for m in range(lmax + 1):  # by order, so that no temporary is as large as the coefficients
@@ -116,17 +159,58 @@ def power(first: Alm, second: Alm) -> Vector:
     return total
 
 
-def draw(cl: Vector, rng: np.random.Generator) -> Alm:
-    """A Gaussian field with the spectrum `cl`."""
-    lmax = len(cl) - 1
-    alm = rng.standard_normal(2 * alm_size(lmax)).view(complex) / np.sqrt(2)
-    alm[: lmax + 1] = alm[: lmax + 1].real * np.sqrt(2)
-    return filtered(alm, np.sqrt(cl))
+def as_reals(alm: Alm) -> Vector:
+    """Real numbers whose products add up to `dot`. They take the place of `alm`."""
+    alm[..., lmax_of(alm) + 1 :] *= np.sqrt(2)
+    return alm.view(float).ravel()
 
 
-def variance(cl: Vector) -> float:
-    """The variance at a point, sum of (2l + 1) C_l / 4 pi."""
-    return float((2 * np.arange(len(cl)) + 1) @ cl / (4 * np.pi))
+def real_degrees(lmax: int, fields: int) -> Index:
+    """The l of each of `as_reals`."""
+    return np.tile(np.repeat(degrees(lmax), 2), fields)
+
+
+def from_reals(values: Vector, lmax: int) -> Alm:
+    """The inverse of `as_reals`, as a new array."""
+    alm = values.copy().view(complex).reshape(-1, alm_size(lmax))
+    alm[:, lmax + 1 :] /= np.sqrt(2)
+    return alm if len(alm) > 1 else alm[0]
+
+
+def draw(cl: Spectrum, rng: np.random.Generator, fields: int = 1) -> Alm:
+    """Gaussian fields with the spectrum `cl`; if that is of one, so many `fields` alike."""
+    lmax, count = len(cl) - 1, fields if cl.ndim == 1 else cl.shape[1]
+    alm = rng.standard_normal((count, 2 * alm_size(lmax))).view(complex) / np.sqrt(2)
+    alm[:, : lmax + 1] = alm[:, : lmax + 1].real * np.sqrt(2)
+    return filtered(alm if count > 1 else alm[0], raised(cl, 0.5))
+
+
+def draw_correlated(
+    spectra: Matrix, windows: Matrix, limits: Sequence[int], rng: np.random.Generator
+) -> list[Alm]:
+    """Skies with the cross spectra (l, a, b), or (l, a, b, f, g), times `windows`, (l, a).
+
+    Only as many fields are drawn as the spectra have rank.
+    """
+    flat, fields = (spectra, 1) if spectra.ndim == 3 else (_flattened(spectra), spectra.shape[3])
+    scale = np.sqrt(np.diagonal(flat, axis1=1, axis2=2))[:, :, None] + 1e-150
+    values, vectors = np.linalg.eigh(flat / scale / scale.mT)
+    roots = scale * vectors * np.sqrt(np.maximum(values, 0))[:, None, :]
+    roots = (
+        np.repeat(windows, fields, axis=1)[:, :, None] * roots[:, :, np.any(values > _RANK, axis=0)]
+    )
+    units = [draw(np.ones(len(flat)), rng) for _ in range(roots.shape[2])]
+    alms = mixed(units, roots, np.repeat(limits, fields).tolist())
+    return (
+        alms
+        if fields == 1
+        else [np.array(alms[i : i + fields]) for i in range(0, len(alms), fields)]
+    )
+
+
+def variance(cl: Spectrum) -> float:
+    """The variance of one number at a point, sum of (2l + 1) C_l / 4 pi."""
+    return float((2 * np.arange(len(cl)) + 1) @ scalar(cl) / (4 * np.pi))
 
 
 def aliased(cl: Vector, limit: float, area: float) -> float:

@@ -92,6 +92,11 @@ class Pixels(ABC):
         return iter(())
 
     @property
+    def fields(self) -> int:
+        """The number of fields on the sky that these cells sample: 1 for a temperature."""
+        return 1
+
+    @property
     def size(self) -> int:
         return self.grid_size if self.index is None else self.index.size
 

@@ -43,7 +43,7 @@ class Resampler:
         self._extra: Vector | None = None
         small = kernels.matrix_is_cheaper(source.size * target.size, self._lmax)
         self._filter = self._filter_matrix() if small and not self._is_local else None
-        if not self._is_local and not source.is_whole_sky:
+        if not self._is_local and not source.is_whole_sky and source.fields == 1:
             self._keep_constants()
 
     def per_multipole(self, lmax: int) -> Vector:
@@ -52,7 +52,7 @@ class Resampler:
 
     def _filter_matrix(self) -> Matrix:
         kernel = self._kernel[: self._lmax + 1]
-        dense = kernels.isotropic_covariance(self.target.vectors(), self.source.vectors(), kernel)
+        dense = transforms.covariance(self.target, self.source, kernel)
         dense *= self.source.areas() * self.source.weigh(np.ones(self.source.size))
         return dense
 

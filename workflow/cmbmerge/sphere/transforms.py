@@ -6,10 +6,12 @@ from typing import Any
 import ducc0
 import numpy as np
 
-from cmbmerge.arrays import Alm, Vector
-from cmbmerge.sphere.frames import Frame, to_angles
-from cmbmerge.sphere.harmonics import lmax_of
+from cmbmerge.arrays import Alm, Matrix, Spectrum, Vector
+from cmbmerge.sphere import kernels
+from cmbmerge.sphere.frames import Frame, rotate, to_angles
+from cmbmerge.sphere.harmonics import filtered, lmax_of
 from cmbmerge.sphere.pixels import HealpixPixels, Pixels
+from cmbmerge.sphere.polarized import PolarizedPixels
 from cmbmerge.threads import thread_count
 
 _ACCURACY = 1e-11  # of a transform at positions that do not lie on rings
@@ -33,29 +35,76 @@ def _locations(pixels: Pixels, frame: Frame) -> Vector:
     return np.radians(np.vstack([np.column_stack([90 - lat, lon]) for lon, lat in angles]))
 
 
+@lru_cache(maxsize=16)
+def _turns(pixels: Pixels, frame: Frame) -> Vector:
+    """The factor on Q + iU, from the axes of `frame` to those of the pixels' own."""
+    vectors, souths = pixels.vectors(), []
+    for own in (pixels.frame, frame):
+        pole = rotate(np.array([[0.0, 0.0, 1.0]]), own, "galactic")
+        souths.append(vectors * (vectors @ pole.T) - pole)
+    east = np.cross(vectors, souths[1])
+    return np.exp(
+        -2j * np.arctan2(*(np.sum(souths[0] * axis, axis=1) for axis in (east, souths[1])))
+    )
+
+
+def _turned(stokes: Matrix, factor: Vector) -> Matrix:
+    turned = (stokes[0] + 1j * stokes[1]) * factor
+    return np.array([turned.real, turned.imag])
+
+
 def synthesize(alm: Alm, pixels: Pixels, frame: Frame) -> Vector:
     """Y a: the field whose coefficients in `frame` are `alm`, at the pixels' true centres."""
-    options = {"alm": alm[None], "lmax": lmax_of(alm), "spin": 0, "nthreads": thread_count()}
-    if isinstance(pixels, HealpixPixels) and pixels.frame == frame:
-        values = ducc0.sht.synthesis(**options, **_rings(pixels)[0])[0]
-        return values if pixels.index is None else values[pixels.index]
-    where = _locations(pixels, frame)
-    return ducc0.sht.synthesis_general(**options, loc=where, epsilon=_ACCURACY)[0]
+    if not isinstance(pixels, PolarizedPixels):
+        return _synthesize(alm[None], pixels, frame, spin=0)[0]
+    places, stokes, rows = pixels.layout
+    values = _synthesize(alm, places, frame, spin=2)
+    return (values if frame == places.frame else _turned(values, _turns(places, frame)))[
+        stokes, rows
+    ]
 
 
 def adjoint(values: Vector, pixels: Pixels, frame: Frame, lmax: int) -> Alm:
     """Y' v, the adjoint of `synthesize` under `harmonics.dot`. It holds no pixel areas."""
-    options = {"lmax": lmax, "spin": 0, "nthreads": thread_count()}
-    values = np.ascontiguousarray(values, dtype=float)
+    if not isinstance(pixels, PolarizedPixels):
+        return _adjoint(np.ascontiguousarray(values, float)[None], pixels, frame, lmax, spin=0)[0]
+    places, stokes, rows = pixels.layout
+    maps = np.zeros((2, places.size))
+    maps[stokes, rows] = values
+    maps = maps if frame == places.frame else _turned(maps, _turns(places, frame).conj())
+    return _adjoint(maps, places, frame, lmax, spin=2)
+
+
+def _synthesize(alm: Alm, pixels: Pixels, frame: Frame, spin: int) -> Matrix:
+    options = {"alm": alm, "lmax": lmax_of(alm), "spin": spin, "nthreads": thread_count()}
+    if isinstance(pixels, HealpixPixels) and pixels.frame == frame:
+        values = ducc0.sht.synthesis(**options, **_rings(pixels)[0])
+        return values if pixels.index is None else values.take(pixels.index, axis=1)
+    return ducc0.sht.synthesis_general(**options, loc=_locations(pixels, frame), epsilon=_ACCURACY)
+
+
+def _adjoint(maps: Matrix, pixels: Pixels, frame: Frame, lmax: int, spin: int) -> Alm:
+    options = {"lmax": lmax, "spin": spin, "nthreads": thread_count()}
     if isinstance(pixels, HealpixPixels) and pixels.frame == frame:
         rings, length = _rings(pixels)
         if pixels.index is not None:
-            values, observed = np.zeros(length), values
-            values[pixels.index] = observed
-        return ducc0.sht.adjoint_synthesis(map=values[None], **options, **rings)[0]
-    return ducc0.sht.adjoint_synthesis_general(
-        map=values[None], **options, loc=_locations(pixels, frame), epsilon=_ACCURACY
-    )[0]
+            maps, observed = np.zeros((len(maps), length)), maps
+            for whole, values in zip(maps, observed, strict=True):
+                whole[pixels.index] = values
+        return ducc0.sht.adjoint_synthesis(map=maps, **options, **rings)
+    where = _locations(pixels, frame)
+    return ducc0.sht.adjoint_synthesis_general(map=maps, **options, loc=where, epsilon=_ACCURACY)
+
+
+def covariance(first: Pixels, second: Pixels, cl: Spectrum) -> Matrix:
+    """Y C Y' between the centres of two sets of pixels; for Q and U, a column at a time."""
+    if first.fields == 1:
+        rows = first.vectors()
+        return kernels.isotropic_covariance(rows, rows if first is second else second.vectors(), cl)
+    units = (np.eye(1, first.size, i)[0] for i in range(first.size))
+    skies = (filtered(adjoint(unit, first, first.frame, len(cl) - 1), cl) for unit in units)
+    rows = np.array([synthesize(alm, second, first.frame) for alm in skies])
+    return rows.reshape(first.size, second.size)
 
 
 def analyse(values: Vector, pixels: Pixels, frame: Frame, lmax: int) -> Alm:
@@ -72,6 +121,8 @@ def analyse_adjoint(alm: Alm, pixels: Pixels, frame: Frame) -> Vector:
 
 def low_field(amplitudes: Vector, pixels: Pixels) -> Vector:
     """The sum of 1, x, y and z, in the pixels' own frame, with these amplitudes."""
+    if pixels.fields > 1:  # polarization has no monopole or dipole
+        return np.zeros(pixels.size)
     one, x, y, z = amplitudes
     alm = np.array([_MONOPOLE * one, _DIPOLE * z, _DIPOLE * (1j * y - x) / np.sqrt(2)])
     return synthesize(alm, pixels, pixels.frame)
