@@ -12,6 +12,7 @@ import numpy as np
 from cmbmerge.arrays import Vector
 from cmbmerge.combination.problem import Problem
 from cmbmerge.linalg.projection import orthonormal, project_out
+from cmbmerge.linalg.sampling import sample_rows, sampled
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.dataset import SkyMap
 from cmbmerge.model.noise import WhiteNoise
@@ -63,7 +64,7 @@ def far_from_inputs(problem: Problem, sky: SkyMap) -> Iterator[str]:
     response = replace(sky.response, subpixels=problem.target.subpixels)
     truth = response.apply(cmb, covariance.frame)
     del cmb
-    step = slice(None, None, max(1, sky.values.size // _MOST_PIXELS) | 1)
+    step = sample_rows(sky.values.size, _MOST_PIXELS)
     sample = replace(response, pixels=response.pixels.take(step))
     multipoles = np.linalg.lstsq(sample.low_multipoles(), sky.values[step], rcond=1e-6)[0]
     error = float(np.sqrt(np.mean(sky.sigma[step] ** 2)))
@@ -88,7 +89,7 @@ def _typical_differences(
     """For each pair of data and map, their rms difference at the wider beam, edges apart."""
     lmax, responses = problem.covariance.lmax, (channel.response, sky.response)
     rows = np.flatnonzero(channel.response.within(sky.response.pixels))
-    rows = rows[:: max(1, rows.size // _MOST_PIXELS) | 1]
+    rows = sampled(rows, _MOST_PIXELS)
     templates = [
         t.shape[1] for t in (channel.offsets.templates, sky.unconstrained) if t is not None
     ]

@@ -8,12 +8,15 @@ import numpy as np
 
 from cmbmerge.arrays import Index, Matrix, Vector
 from cmbmerge.combination.problem import Problem
+from cmbmerge.linalg.sampling import sampled, typical
 from cmbmerge.model.foregrounds import squared_profiles
 from cmbmerge.model.noise import Stationary
 from cmbmerge.sphere.cells import cells_holding, nside_for
 from cmbmerge.sphere.pixels import HealpixPixels, Pixels
+from cmbmerge.sphere.regrid import looked_up
 
 _KINDS = 6  # of place; each costs a transform
+_SAMPLE = 4000  # places, from which the kinds are found
 _MOST_CELLS = 60_000  # in which places are told apart
 
 
@@ -47,8 +50,9 @@ def _cells(pixels: Pixels) -> tuple[Index | slice, Pixels]:
 
 
 def _at(level: Vector, pixels: Pixels, places: Pixels) -> Vector:
-    rows = pixels.rows_at(places) if level.size == pixels.size else np.full(places.size, -1)
-    return np.where(rows >= 0, level[rows], np.median(level[:: max(1, level.size // 50_000)]))
+    if level.size != pixels.size:
+        return np.full(places.size, typical(level))
+    return looked_up(level, pixels, places, typical(level))
 
 
 def _kinds(levels: Matrix, profiles: Matrix) -> Matrix:
@@ -66,7 +70,7 @@ def _kinds(levels: Matrix, profiles: Matrix) -> Matrix:
     if strengths[-1] < 0.01:
         return np.ones((1, len(features)))
     features = features @ axes[:, strengths > 0.01 * strengths[-1]]
-    sample = features[:: max(1, len(features) // 4000)]
+    sample = sampled(features, _SAMPLE)
     centres = sample[np.argsort(sample[:, -1])[np.linspace(0, len(sample) - 1, _KINDS).astype(int)]]
 
     def shares(points: Matrix, softness: float) -> Matrix:

@@ -10,8 +10,8 @@ import numpy as np
 from cmbmerge.arrays import Index, Matrix, Vector
 from cmbmerge.consistency.difference import NothingToTestError
 from cmbmerge.consistency.p_values import Mixture
-from cmbmerge.consistency.pair import sample_rows
 from cmbmerge.consistency.quadratic_test import Null, NullBuster
+from cmbmerge.linalg.sampling import sample_rows
 from cmbmerge.sphere import kernels
 from cmbmerge.sphere.cells import nside_for
 from cmbmerge.sphere.harmonics import within

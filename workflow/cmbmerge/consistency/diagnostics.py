@@ -10,9 +10,10 @@ import numpy as np
 
 from cmbmerge.arrays import Index, Matrix, Vector
 from cmbmerge.consistency.calibration import relative_error
-from cmbmerge.consistency.pair import resolution, sample_rows
+from cmbmerge.consistency.pair import resolution
 from cmbmerge.consistency.results import Calibration
 from cmbmerge.linalg.projection import orthonormal, project_out
+from cmbmerge.linalg.sampling import sample_rows
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.noise import SpectralNoise, WhiteNoise
 from cmbmerge.model.offsets import Offsets

@@ -7,9 +7,10 @@ import numpy as np
 from cmbmerge.arrays import Vector
 from cmbmerge.consistency.difference import Difference
 from cmbmerge.consistency.p_values import chi2_sigma
-from cmbmerge.consistency.pair import Pair, equal_responses, typical_variance
+from cmbmerge.consistency.pair import Pair, equal_responses
 from cmbmerge.consistency.results import NoiseLevel, NullTest
 from cmbmerge.fitting.smoothed_noise import NoiseRatio, known_up_to, noise_ratio
+from cmbmerge.linalg.sampling import effective
 from cmbmerge.model.channel import Correlation
 
 _STATED_VARIANCE_ERROR = 0.1  # about how well a noise variance is usually stated
@@ -83,7 +84,7 @@ def _is_off(measured: NoiseRatio, threshold: float) -> bool:
 def _shared_noise(pair: Pair, ratio: float, modes: float, found: str) -> str | None:
     """A note, if the low `ratio` of power to noise is that of a map against a part of its data."""
     (small, full), (large, part) = sorted(
-        (typical_variance(c), c.name) for c in (pair.first, pair.second)
+        (effective(c.noise.diagonal()), c.name) for c in (pair.first, pair.second)
     )
     expected = (large - small) / (large + small)
     slack = expected * (3 * np.sqrt(2 / modes) + _STATED_VARIANCE_ERROR)

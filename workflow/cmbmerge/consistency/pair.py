@@ -10,6 +10,7 @@ from scipy import linalg, sparse
 
 from cmbmerge.arrays import AnyMatrix, Index, Mask, Vector
 from cmbmerge.consistency.signal_templates import Template
+from cmbmerge.linalg.sampling import effective, sample_rows
 from cmbmerge.model.channel import Channel, Correlation, cross_noise
 from cmbmerge.model.response import Response, signal_covariance
 from cmbmerge.sphere import harmonics
@@ -121,20 +122,6 @@ def _rows_seeing(response: Response, wanted: Mask, share: float) -> Index:
     return np.flatnonzero((inside > 0) & (inside >= share * (weights @ np.ones(wanted.size))))
 
 
-def sample_rows(size: int, count: int) -> Index:
-    """All of `size` rows, or about `count` of them, evenly spread with no regular step."""
-    if size <= count:
-        return np.arange(size)
-    jitter = np.arange(count) * (np.sqrt(5) - 1) / 2 % 1
-    rows = ((np.arange(count) + jitter) * (size / count)).astype(np.int64)
-    return rows[np.diff(rows, prepend=-1) > 0]
-
-
-def typical_variance(channel: Channel) -> float:
-    """The harmonic mean of the noise variance."""
-    return float(1 / np.mean(1 / channel.noise.diagonal()[sample_rows(channel.size, 10_000)]))
-
-
 def less_informative(first: Channel, second: Channel, cl: Vector) -> bool:
     """Whether `first` says less than `second` about the sky that both see."""
     if first.response.is_map and second.response.is_map:
@@ -149,7 +136,7 @@ def _information_per_area(channel: Channel, cl: Vector) -> float:
     """The sum of ln(1 + S/N) over the modes of a whole sky that is observed like this map."""
     area = channel.pixels.area
     lmax = min(len(cl) - 1, int(np.sqrt(4 * np.pi / area)))
-    weight = 1 / (typical_variance(channel) * area)
+    weight = 1 / (effective(channel.noise.diagonal()) * area)
     ratio = harmonics.scalar(cl)[: lmax + 1] * channel.response.window(lmax) ** 2 * weight
     return float((2 * np.arange(lmax + 1) + 1) @ np.log1p(ratio))
 

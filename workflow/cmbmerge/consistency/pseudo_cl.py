@@ -24,6 +24,7 @@ from cmbmerge.consistency.pseudo_cl_moments import IsotropicForms, PatternForms
 from cmbmerge.consistency.results import LowMultipoles, NullTest, Significance
 from cmbmerge.consistency.wiener_filter import SkyFilter, shown
 from cmbmerge.linalg.inverse import DiagonalInverse
+from cmbmerge.linalg.sampling import effective, sampled
 from cmbmerge.linalg.templates import Templates
 from cmbmerge.model.dataset import SkyMap
 from cmbmerge.model.noise import Stationary
@@ -175,14 +176,11 @@ class PseudoClDifference(Difference):
     @cached_property
     def _noise_sample(self) -> Matrix:
         """N1, N12 and N2 at some of the pixels."""
-        step = slice(None, None, max(1, self.pixels.size // 100_000) | 1)
-        one, two = (
-            channel.noise.diagonal()[step] for channel in (self.pair.first, self.pair.second)
-        )
-        return np.array([one, 0 * one if self._cross is None else self._cross[step], two])
+        one, two = (sampled(c.noise.diagonal()) for c in (self.pair.first, self.pair.second))
+        return np.array([one, 0 * one if self._cross is None else sampled(self._cross), two])
 
     def _typical_variance(self, r: float) -> float:
-        return float(1 / np.mean(1 / (np.array([1, -2 * r, r**2]) @ self._noise_sample)))
+        return effective(np.array([1, -2 * r, r**2]) @ self._noise_sample)
 
     def _largest_correlation(self) -> float:
         one, cross, two = self._noise_sample

@@ -21,6 +21,7 @@ from cmbmerge.consistency.difference import (
 from cmbmerge.consistency.p_values import Mixture
 from cmbmerge.consistency.results import Significance
 from cmbmerge.linalg.inverse import BLIND, DiagonalInverse, projected_moments
+from cmbmerge.linalg.sampling import sampled
 from cmbmerge.solvers.multipole_templates import Multipoles
 from cmbmerge.sphere import harmonics, kernels, transforms
 from cmbmerge.sphere.pixels import Pixels
@@ -171,7 +172,7 @@ class IsotropicForms:
 
     def _outer(self, spectrum: Vector, square: float) -> float:
         """tr U' S W S U. S U is smooth, so its synthesis may stop well below the band limit."""
-        pixels, sample = self._pixels, self._weights[:: max(1, self._pixels.size // 100_000)]
+        pixels, sample = self._pixels, sampled(self._weights)
         density = sample.max() / pixels.area if pixels.area else self._weights.sum() * self._lmax**2
         above = np.cumsum((np.trace(self._offset_power) * spectrum)[::-1])[::-1]
         bound = density * spectrum.max() * above  # on the product of high l with low l

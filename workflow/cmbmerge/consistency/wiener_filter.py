@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from cmbmerge.arrays import Alm, Vector
-from cmbmerge.consistency.pair import sample_rows
 from cmbmerge.linalg.inverse import DiagonalInverse
+from cmbmerge.linalg.sampling import sample_rows
 from cmbmerge.linalg.templates import Templates
 from cmbmerge.model.dataset import SkyMap
 from cmbmerge.model.noise import Stationary
@@ -33,7 +33,7 @@ class SkyFilter:
         self._weighting = DiagonalInverse(
             noise.level * (noise.white / area) + harmonics.variance(seen), patterns
         )
-        rows = sample_rows(response.size, 50_000)
+        rows = sample_rows(response.size)
         weights = self._weighting.weights[rows]
         level = np.mean(weights**2 * noise.level[rows]) / weights.mean() ** 2
         total = seen + level * (noise.white + harmonics.padded(noise.spectrum, lmax))

@@ -15,6 +15,7 @@ from cmbmerge.arrays import Index, Matrix, Vector
 from cmbmerge.figures import style
 from cmbmerge.figures.graticule import draw_graticule
 from cmbmerge.figures.views import View, view_of
+from cmbmerge.linalg.sampling import sample_rows, sampled
 from cmbmerge.sphere.pixels import Pixels
 
 _MOST_DOTS = 20_000
@@ -102,14 +103,14 @@ def colour_bar(
 def _show_dots(
     axes: Axes, view: View, pixels: Pixels, values: Vector, colours: dict[str, Any]
 ) -> None:
-    rows = slice(None, None, max(1, pixels.size // _MOST_DOTS) | 1)
+    rows = sample_rows(pixels.size, _MOST_DOTS)
     x, y = view.project(pixels.take(rows).vectors())
     size = np.clip(12_000 / x.size, 2, 30)
     axes.scatter(x, y, size, values[rows], linewidths=0, rasterized=x.size > 2000, **colours)
 
 
 def _some(values: Vector) -> Vector:
-    some = values[:: max(1, values.size // 200_000) | 1]
+    some = sampled(values, 200_000)
     return some[np.isfinite(some)]
 
 

@@ -13,12 +13,15 @@ from itertools import combinations_with_replacement, pairwise
 
 import numpy as np
 
-from cmbmerge.arrays import Matrix, Vector
+from cmbmerge.arrays import Index, Matrix, Vector
 from cmbmerge.fitting.common_resolution import View
 from cmbmerge.linalg.projection import orthonormal, project_out
+from cmbmerge.linalg.sampling import sample_rows
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.foregrounds import Foreground, Profile
 from cmbmerge.sphere import harmonics, kernels, transforms
+
+_PLACES = 5000  # over which a latitude law is averaged in each zone
 
 
 class Bandpowers:
@@ -135,8 +138,8 @@ class Bandpowers:
         return kernel * np.repeat(means, len(self._mean))[:, None]
 
     @property
-    def _sampled(self) -> slice:
-        return slice(None, None, max(1, self.view.pixels.size // 5000) | 1)
+    def _sampled(self) -> Index:
+        return sample_rows(self.view.pixels.size, _PLACES)
 
     @cached_property
     def _places(self) -> Matrix:

@@ -13,6 +13,7 @@ from itertools import groupby, pairwise
 import numpy as np
 
 from cmbmerge.arrays import Index, Matrix, Vector
+from cmbmerge.linalg.sampling import typical
 from cmbmerge.model.channel import Channel
 from cmbmerge.sphere import harmonics
 from cmbmerge.sphere.frames import ARCMIN
@@ -182,4 +183,4 @@ def _variance(channel: Channel, own_filter: Vector, pixels: Pixels) -> float:
     """The typical variance of a map's noise after its filter."""
     noise = channel.noise.stationary(channel.pixels.area)
     spectrum = noise.white + harmonics.padded(noise.spectrum, own_filter.size - 1)
-    return float(np.median(noise.level)) * harmonics.variance(spectrum * own_filter**2)
+    return typical(noise.level) * harmonics.variance(spectrum * own_filter**2)

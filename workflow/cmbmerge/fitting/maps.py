@@ -9,6 +9,7 @@ from itertools import compress
 import numpy as np
 
 from cmbmerge.arrays import Index, Mask, Matrix, Vector
+from cmbmerge.linalg.sampling import sample_rows
 from cmbmerge.model.beams import Beam
 from cmbmerge.model.channel import Channel, Correlation, paired_rows
 from cmbmerge.model.noise import DenseNoise, Noise, SpectralNoise, WhiteNoise
@@ -41,7 +42,7 @@ def simplified(channel: Channel, *, coarsen: bool = True) -> Channel:
         channel = replace(channel, noise=_stationary(channel.noise, channel.pixels))
     if coarsen and (coarser := Coarsening.of(channel.response)).parent is not None:
         channel = _coarser(channel, coarser)
-    sample = channel.take(np.arange(0, channel.size, max(1, channel.size // 100_000) | 1))
+    sample = channel.take(sample_rows(channel.size))
     columns = np.column_stack([np.ones(sample.size), sample.pixels.vectors()])
     fitted = np.linalg.lstsq(columns, sample.data, rcond=1e-3)[0]
     dipole = np.concatenate([block.vectors() @ fitted[1:] for block in channel.pixels.blocks()])

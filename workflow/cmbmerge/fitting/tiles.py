@@ -18,6 +18,7 @@ from scipy.spatial.distance import pdist, squareform
 from cmbmerge.arrays import Index, Matrix, Vector
 from cmbmerge.fitting.smoothed_noise import known_up_to
 from cmbmerge.linalg.projection import orthonormal
+from cmbmerge.linalg.sampling import sampled
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.noise import DenseNoise
 from cmbmerge.sphere import harmonics, kernels
@@ -55,9 +56,7 @@ def tiles_of(pixels: Pixels, most: int) -> list[Index]:
     grid = HealpixPixels(nside=nside, frame="galactic")
     cell = cells_holding(grid, pixels)
     cells = np.flatnonzero(np.bincount(cell) >= _FEWEST_PIXELS)
-    if cells.size > most:  # the golden ratio keeps the choice from lining up with the rings
-        steps = np.arange(most) + np.arange(most) * (np.sqrt(5) - 1) / 2 % 1
-        cells = np.unique(cells[(steps * cells.size / most).astype(int)])
+    cells = sampled(cells, most)
     rows = np.flatnonzero(np.isin(cell, cells))
     return [rows[cell[rows] == own] for own in cells]
 

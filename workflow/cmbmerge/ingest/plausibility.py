@@ -7,23 +7,22 @@ import numpy as np
 from cmbmerge.arrays import Vector
 from cmbmerge.ingest.bandpasses import nominal_doubts
 from cmbmerge.ingest.rows import Rows
+from cmbmerge.linalg.sampling import sampled, typical
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.response import Response, signal_covariance
 from cmbmerge.model.spectra import lcdm_spectrum
 from cmbmerge.model.typical_sky import typical_foregrounds, unit_error_decades
 from cmbmerge.sphere.harmonics import FWHM_PER_SIGMA
 
-_SAMPLE = 100_000
 _PIT = 50  # times the rms; a cluster or an oversubtracted source is less deep
 _LMAX = 3000  # the sky above adds little to an rms
 
 
 def doubts(channel: Channel, rows: Rows) -> Iterator[str]:
     """A sentence for each doubt."""
-    stride = max(1, channel.size // _SAMPLE) | 1
-    data = channel.data[::stride]
+    data = sampled(channel.data)
     if data.size >= 20:
-        yield from _rms_doubts(channel, rows, stride)
+        yield from _rms_doubts(channel, rows)
     if rows.settings.blank is None:
         yield from _blank_doubts(data, channel.response.is_map)
     if rows.bandpass_file is not None:
@@ -53,21 +52,21 @@ def _blank_doubts(data: Vector, is_map: bool) -> Iterator[str]:
         )
 
 
-def _rms_doubts(channel: Channel, rows: Rows, stride: int) -> Iterator[str]:
-    low, high = np.percentile(channel.data[::stride], [16, 84])
+def _rms_doubts(channel: Channel, rows: Rows) -> Iterator[str]:
+    low, high = np.percentile(sampled(channel.data), [16, 84])
     rms, cmb = (high - low) / 2, _sky_rms(channel.response, lcdm_spectrum()[: _LMAX + 1])
     foregrounds = _sky_rms(channel.response, typical_foregrounds(channel, _LMAX, quantile=0.5))
     if cmb and rms and (slip := unit_error_decades(rms, cmb, foregrounds)):
         expected = f"the CMB alone gives {cmb:.3g}"
         if foregrounds > cmb:
-            typical = np.hypot(cmb, foregrounds)
-            expected = f"the sky at {channel.frequency_ghz:g} GHz typically gives {typical:.2g}"
+            sky = np.hypot(cmb, foregrounds)
+            expected = f"the sky at {channel.frequency_ghz:g} GHz typically gives {sky:.2g}"
         unless = ", unless foregrounds were removed" * bool(slip < 0 and rms > cmb / 3)
         yield (
             f"the data have an rms of {rms:.3g} uK_CMB, where {expected}. That looks like a unit "
             f"mistake, by a factor near 1e{slip}{unless}: check `unit: {rows.unit}`."
         )
-    noise = np.sqrt(np.median(channel.noise.diagonal()[::stride]))
+    noise = np.sqrt(typical(channel.noise.diagonal()))
     if rms and channel.fitted_with is None and noise > 10 * rms:
         yield (
             f"the stated noise, {noise:.3g} uK_CMB, is far above the data's own rms of {rms:.3g}. "

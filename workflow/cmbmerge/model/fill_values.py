@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cmbmerge.arrays import Mask, Vector
+from cmbmerge.linalg.sampling import sampled
 from cmbmerge.model.blanks import AS_STORED, UNSEEN, Scaling, matching
 
 # The digits of the usual fills: the limits of integer types, rows of nines, UNSEEN and netCDF's. A
@@ -45,7 +46,7 @@ def undeclared(
     found = np.zeros(values.shape, bool)
     if declared is not None and all(matching(values, [fill], scaling).any() for fill in declared):
         return found
-    sample = values[:: max(1, values.size // _SAMPLE) | 1]
+    sample = sampled(values, _SAMPLE)
     if sample.size < values.size and np.isfinite(values).any():
         sample = np.append(sample, [np.nanmin(values), np.nanmax(values)])
     distinct, counts = np.unique(sample[np.isfinite(sample)], return_counts=True)

@@ -9,6 +9,7 @@ import numpy as np
 
 from cmbmerge.arrays import Vector
 from cmbmerge.errors import InputError
+from cmbmerge.linalg.sampling import typical
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.response import Response
 from cmbmerge.sphere import harmonics
@@ -38,10 +39,6 @@ def _variance_above(cl: Vector, response: Response) -> Vector:
     return np.append(np.cumsum(terms[:0:-1])[::-1], 0)
 
 
-def _typical_variance(channel: Channel) -> float:
-    return float(np.median(channel.noise.diagonal()[:: max(1, channel.size // 10_000)]))
-
-
 def needed_lmax(cl: Vector, channel: Channel) -> int:
     """The l above which the signal is too weak for a test on all of the channel's data to see.
 
@@ -51,7 +48,7 @@ def needed_lmax(cl: Vector, channel: Channel) -> int:
     """
     response = channel.response
     above = _variance_above(cl, response)
-    allowed = min(1e-4 * above[0], 0.1 * _typical_variance(channel) / np.sqrt(channel.size))
+    allowed = min(1e-4 * above[0], 0.1 * typical(channel.noise.diagonal()) / np.sqrt(channel.size))
     lmax = max(2, int(np.argmax(above <= max(allowed, 1e-10 * above[0]))))
     if response.pixels.area and not response.pixel_window and response.beam.width_arcmin == 0:
         return min(lmax, round(4 * np.sqrt(np.pi / 3 / response.pixels.area)))
@@ -64,7 +61,9 @@ def safe_lmax(cl: Vector, channels: Sequence[Channel], lmax: int) -> int:
     for channel in channels:
         above = _variance_above(cl, channel.response)
         need = min(needed_lmax(cl, channel), len(cl) - 1)
-        if above[min(lmax, need)] - above[need] > _OMITTED_SHARE * _typical_variance(channel):
+        if above[min(lmax, need)] - above[need] > _OMITTED_SHARE * typical(
+            channel.noise.diagonal()
+        ):
             safe = max(safe, need)
     if safe > lmax:
         log.warning(

@@ -16,6 +16,7 @@ from itertools import permutations
 import numpy as np
 
 from cmbmerge.arrays import Matrix, Vector
+from cmbmerge.linalg.sampling import effective, sample_rows
 from cmbmerge.model.channel import Channel, area_per_datum
 from cmbmerge.model.response import Response
 from cmbmerge.sphere import harmonics
@@ -49,7 +50,7 @@ class _Seen:
     def of(cls, channel: Channel, lmax: int, dipole: Vector) -> _Seen:
         response, area = channel.response, area_per_datum(channel)
         stated = channel.noise.stationary(area)
-        level = 1 / np.mean(1 / stated.level[:: max(1, channel.size // 10_000) | 1])
+        level = effective(stated.level)
         if response.matrix is not None:  # as if each datum were a sample of the sky
             level /= np.mean(abs(response.matrix).sum(axis=1) ** 2)
         noise = level * (stated.white + harmonics.padded(stated.spectrum, lmax))
@@ -71,7 +72,7 @@ def _dipole_in(channel: Channel) -> Vector:
     """The dipole that a map holds, in uK; zero for other data."""
     if not channel.response.is_map:
         return np.zeros(3)
-    rows = slice(None, None, max(1, channel.size // _SAMPLE) | 1)
+    rows = sample_rows(channel.size, _SAMPLE)
     vectors = channel.pixels.take(rows).vectors()
     columns = np.column_stack([np.ones(len(vectors)), vectors])
     return np.linalg.lstsq(columns, channel.data[rows], rcond=_CURVATURE)[0][1:]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from cmbmerge.arrays import Mask, Matrix, Vector
+from cmbmerge.linalg import sampling
 from cmbmerge.linalg.matrices import both, equilibrated, stacked_inverse
 from cmbmerge.model.channel import Channel, area_per_datum
 from cmbmerge.model.dataset import DataSet
@@ -80,7 +81,7 @@ class IsotropicModel:
     def typical(self, dataset: DataSet) -> tuple[Matrix, Matrix]:
         """Levels and profiles for one place: the median depth, and the mean of each D^2."""
         pixels = max(dataset.channels, key=lambda channel: channel.size).pixels.sample()
-        levels = [np.median(n.level[:: max(1, n.level.size // 50_000)]) for n in self.noises]
+        levels = [sampling.typical(noise.level) for noise in self.noises]
         return np.array([levels]), squared_profiles(dataset.foregrounds, pixels).mean(axis=0)[None]
 
 

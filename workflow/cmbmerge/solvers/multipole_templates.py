@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cmbmerge.arrays import Alm, Index, Matrix, Vector
+from cmbmerge.linalg.sampling import sample_rows
 from cmbmerge.linalg.templates import Columns, Templates
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.offsets import Offsets
@@ -14,6 +15,7 @@ from cmbmerge.sphere import harmonics, transforms
 from cmbmerge.sphere.frames import rotate
 from cmbmerge.sphere.pixels import Pixels
 
+_SAMPLE = 5000  # pixels, from which the condition is judged
 _WORST_CONDITION = 1e4  # on a small patch the four patterns are too alike for a Gram matrix
 
 
@@ -27,7 +29,7 @@ def patterns_of(channels: Sequence[Channel], also: tuple[int, ...] = ()) -> Temp
         and all(channel.offsets.templates is None for channel in channels)
     ):
         patterns = Multipoles(pixels, wanted)
-        sample = patterns.rows(np.arange(0, pixels.size, max(1, pixels.size // 5000)))
+        sample = patterns.rows(sample_rows(pixels.size, _SAMPLE))
         if np.linalg.cond(sample.T @ sample) < _WORST_CONDITION:
             return patterns
     more = Offsets(multipoles=also).columns(channels[0].response)

@@ -15,6 +15,7 @@ import numpy as np
 
 from cmbmerge.arrays import Index, Mask, Matrix, Rows, Vector
 from cmbmerge.errors import InputError
+from cmbmerge.linalg.sampling import sample_rows
 from cmbmerge.sphere.frames import Frame, check_frame, rotate, to_angles, to_vectors
 from cmbmerge.sphere.pixel_window import healpix_window, rectangle_window
 
@@ -125,7 +126,11 @@ class Pixels(ABC):
 
     def sample(self, count: int = 20_000) -> Self:
         """About `count` of the pixels, evenly spread through the rows."""
-        return self.take(slice(None, None, max(1, self.size // count) | 1))
+        return self if self.size <= count else self._at(sample_rows(self.size, count))
+
+    def _at(self, rows: Index) -> Self:
+        """`take` for increasing row numbers, which does not list all the cells of a whole grid."""
+        return replace(self, index=rows if self.index is None else self.index[rows])
 
     def areas(self) -> Vector | float:
         """The solid angle of each row, or one number if they are equal."""

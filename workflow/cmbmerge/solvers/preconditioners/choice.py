@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from cmbmerge.arrays import Vector
+from cmbmerge.linalg.sampling import typical
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.noise import WhiteNoise
 from cmbmerge.solvers.blocks import Block
@@ -39,7 +40,7 @@ class Preconditioner:
     ) -> None:
         maps = [block for block in blocks if block.response.is_map]
         self._loose = [
-            (block.rows, np.median(covariance.channels[block.channel].noise.diagonal()))
+            (block.rows, typical(covariance.channels[block.channel].noise.diagonal()))
             for block in blocks
             if not block.response.is_map
         ]

@@ -14,6 +14,7 @@ import numpy as np
 from cmbmerge.arrays import Alm, Matrix, Vector
 from cmbmerge.linalg.matrices import both, stacked_inverse
 from cmbmerge.linalg.operators import add_scaled
+from cmbmerge.linalg.sampling import sampled
 from cmbmerge.model.foregrounds import Profile
 from cmbmerge.solvers.blocks import Block, BlockSpectra
 from cmbmerge.solvers.covariance import Covariance
@@ -142,5 +143,6 @@ class HarmonicInverse:
 
 
 def _geometric_mean(values: Vector) -> float:
-    sample = values[:: max(1, values.size // 50_000)]
+    """The level from which all values differ by the least factor, which suits a preconditioner."""
+    sample = sampled(values)
     return float(np.exp(np.mean(np.log(np.maximum(sample, 1e-3 * sample.mean() + 1e-300)))))

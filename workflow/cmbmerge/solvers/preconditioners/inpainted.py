@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from cmbmerge.arrays import Vector
+from cmbmerge.linalg.sampling import typical
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.noise import SpectralNoise
 from cmbmerge.model.offsets import Offsets
@@ -51,7 +52,7 @@ def _on_whole_sky(channel: Channel) -> Channel:
     if not channel.response.is_map:
         return channel
     grid, noise = replace(channel.pixels, index=None), channel.noise.stationary(channel.pixels.area)
-    depth = np.full(grid.size, np.sqrt(np.median(noise.level)), np.float32)
+    depth = np.full(grid.size, np.sqrt(typical(noise.level)), np.float32)
     depth[channel.pixels.cells] = np.sqrt(noise.level)
     return replace(
         channel,

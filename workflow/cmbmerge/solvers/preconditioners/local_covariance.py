@@ -8,6 +8,7 @@ from functools import cache, partial
 import numpy as np
 
 from cmbmerge.arrays import Index, Matrix, Vector
+from cmbmerge.linalg.sampling import typical
 from cmbmerge.solvers.blocks import Block, BlockSpectra
 from cmbmerge.solvers.covariance import Covariance
 from cmbmerge.sphere import harmonics, kernels, transforms
@@ -69,7 +70,7 @@ class LocalCovariance:
         """Add the correlated part of a channel's noise; give the level and shape of the rest."""
         noise, pixels = spectra.noises[c], self._covariance.channels[c].pixels
         rows = self._on_sites(pixels.rows_at)
-        level = np.where(rows >= 0, noise.level[rows], np.median(noise.level))
+        level = np.where(rows >= 0, noise.level[rows], typical(noise.level))
         filtered = spectra.weights[:, :, None, c] * spectra.weights[:, None, :, c]
         plain = np.outer(spectra.beyond[:, c], spectra.beyond[:, c])
         coloured = spectra.padded(noise.spectrum)[:, None, None] * filtered
