@@ -10,7 +10,9 @@ from cmbmerge.combination import Settings, Target, combine, estimate, simulate_e
 from cmbmerge.combination.estimation import unbiased_map
 from cmbmerge.combination.first_guess import contrasts, first_guess
 from cmbmerge.combination.problem import Problem
+from cmbmerge.combination.scales import by_scale
 from cmbmerge.errors import ConvergenceError, InputError, TooLargeError
+from cmbmerge.model.channel import cross_noise
 from cmbmerge.solvers.planning import memory_limit
 from literal import assert_close
 
@@ -132,3 +134,11 @@ def test_a_lone_map_with_correlated_noise_has_exact_errors_without_simulations()
     dense, free = (estimate(dataset, Settings(solver=s)).map for s in ("dense", "matrix_free"))
     assert_close(free.values, dense.values, 1e-6)
     assert_close(free.sigma, dense.sigma, 1e-6)
+
+
+def test_shared_noise_counts_alike_as_a_coefficient_and_as_a_matrix():
+    dataset, _ = campaign("shared noise")
+    matrix = cross_noise(*dataset.channels, dataset.correlations).toarray()
+    link = replace(dataset.correlations[0], coefficient=None, matrix=matrix)
+    by_coefficient, by_matrix = map(by_scale, (dataset, replace(dataset, correlations=(link,))))
+    np.testing.assert_allclose(by_matrix.combined, by_coefficient.combined)

@@ -11,7 +11,7 @@ import numpy as np
 from cmbmerge.arrays import Index, Mask, Matrix, Vector
 from cmbmerge.linalg.sampling import sample_rows
 from cmbmerge.model.beams import Beam
-from cmbmerge.model.channel import Channel, Correlation, paired_rows
+from cmbmerge.model.channel import Channel
 from cmbmerge.model.noise import DenseNoise, Noise, SpectralNoise, WhiteNoise
 from cmbmerge.model.response import Response
 from cmbmerge.sphere import harmonics, transforms
@@ -120,23 +120,6 @@ def _coarser(channel: Channel, coarser: Coarsening) -> Channel:
         noise=noise,
         offsets=replace(channel.offsets, templates=templates),
     )
-
-
-def noise_coefficients(
-    channels: Sequence[Channel], correlations: Sequence[Correlation]
-) -> dict[frozenset[str], float]:
-    """The mean correlation coefficient of each pair's noise in the pixels that they share."""
-    named, coefficients = {channel.name: channel for channel in channels}, {}
-    for link in correlations:
-        if link.first not in named or link.second not in named:
-            continue
-        first, second, value = named[link.first], named[link.second], link.coefficient
-        if link.matrix is not None:
-            rows, columns = paired_rows(first, second)
-            variances = first.noise.diagonal()[rows] * second.noise.diagonal()[columns]
-            value = np.sum(link.matrix[rows, columns] / np.sqrt(variances)) / max(rows.size, 1)
-        coefficients[frozenset((link.first, link.second))] = float(value or 0)
-    return coefficients
 
 
 def overlapping(maps: Sequence[Channel]) -> list[list[Channel]]:

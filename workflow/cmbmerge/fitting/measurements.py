@@ -10,8 +10,8 @@ import numpy as np
 from cmbmerge.arrays import Vector
 from cmbmerge.fitting.bandpowers import Bandpowers
 from cmbmerge.fitting.common_resolution import View, views_of
-from cmbmerge.fitting.maps import band_count, in_order, noise_coefficients, overlapping, simplified
-from cmbmerge.model.channel import Channel, Correlation
+from cmbmerge.fitting.maps import band_count, in_order, overlapping, simplified
+from cmbmerge.model.channel import Channel, Correlation, noise_coefficients
 from cmbmerge.model.foregrounds import Profile
 from cmbmerge.sphere.pixels import Pixels
 

@@ -193,3 +193,20 @@ def _square_root(noise: Noise) -> AnyMatrix:
         )
     values, vectors = tiled.eigh(noise.dense())
     return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+
+
+def noise_coefficients(
+    channels: Sequence[Channel], correlations: Sequence[Correlation]
+) -> dict[frozenset[str], float]:
+    """The mean correlation coefficient of each pair's noise in the pixels that they share."""
+    named, coefficients = {channel.name: channel for channel in channels}, {}
+    for link in correlations:
+        if link.first not in named or link.second not in named:
+            continue
+        first, second, value = named[link.first], named[link.second], link.coefficient
+        if link.matrix is not None:
+            rows, columns = paired_rows(first, second)
+            variances = first.noise.diagonal()[rows] * second.noise.diagonal()[columns]
+            value = np.sum(link.matrix[rows, columns] / np.sqrt(variances)) / max(rows.size, 1)
+        coefficients[frozenset((link.first, link.second))] = float(value or 0)
+    return coefficients

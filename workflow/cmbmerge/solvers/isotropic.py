@@ -7,7 +7,7 @@ import numpy as np
 from cmbmerge.arrays import Mask, Matrix, Vector
 from cmbmerge.linalg import sampling
 from cmbmerge.linalg.matrices import both, equilibrated, stacked_inverse
-from cmbmerge.model.channel import Channel, area_per_datum
+from cmbmerge.model.channel import Channel, area_per_datum, noise_coefficients
 from cmbmerge.model.dataset import DataSet
 from cmbmerge.model.foregrounds import squared_profiles
 from cmbmerge.model.noise import Stationary
@@ -46,9 +46,9 @@ class IsotropicModel:
             seen[:, :, None] * seen[:, None, :]
         )
         self.correlation, names = np.eye(len(channels)), [channel.name for channel in channels]
-        for link in dataset.correlations:
-            a, b = names.index(link.first), names.index(link.second)
-            self.correlation[a, b] = self.correlation[b, a] = link.coefficient or 0
+        for pair, coefficient in noise_coefficients(channels, dataset.correlations).items():
+            a, b = map(names.index, pair)
+            self.correlation[a, b] = self.correlation[b, a] = coefficient
 
     def covariance(self, levels: Matrix, profiles: Matrix) -> Matrix:
         """Noise plus foregrounds, (places, ell, channels, channels).
