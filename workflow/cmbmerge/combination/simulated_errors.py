@@ -14,14 +14,15 @@ from cmbmerge.combination.null_modes import multipole_basis, other_modes
 from cmbmerge.combination.problem import Problem
 from cmbmerge.errors import InputError
 from cmbmerge.linalg.projection import project_out
-from cmbmerge.model.beams import Beam
-from cmbmerge.sphere import harmonics, transforms
 from cmbmerge.sphere.cells import nested_cells
+from cmbmerge.sphere.masks import edge_loss
 from cmbmerge.sphere.pixels import Pixels
 
 log = logging.getLogger(__name__)
 
 _TOLERANCE = 1e-3  # a solve this loose adds about 1% at most to a simulated error
+_EDGE_WIDTH = 1.5  # times the widest resolution: the beam by which nearness to an edge is judged
+_EDGE_CLASSES = (0.02, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.5, 0.6)  # shares of it lost
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,21 +126,10 @@ def _shrunk_ratio(
 
 def _edge_classes(problem: Problem) -> Index:
     """0 for pixels far from the edge of any footprint, and higher the more of a beam they lose."""
-    target, lost = problem.target, np.zeros(problem.target.size)
     maps = [channel.response for channel in problem.channels if channel.response.is_map]
-    beam = Beam(fwhm_arcmin=max(response.resolution_arcmin for response in [target, *maps]) * 1.5)
-    window = beam.values(target.pixels.quadrature_limit)
-    seen: list[Pixels] = []
-    for footprint in (response.pixels for response in [target, *maps]):
-        if not footprint.is_whole_sky and not any(footprint.same(other) for other in seen):
-            seen.append(footprint)
-            inside, frame = target.within(footprint), target.pixels.frame
-            alm = transforms.adjoint(
-                inside * target.pixels.areas(), target.pixels, frame, len(window) - 1
-            )
-            share = transforms.synthesize(harmonics.filtered(alm, window), target.pixels, frame)
-            lost = np.maximum(lost, np.abs(inside - share))
-    return np.searchsorted([0.02, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.5, 0.6], lost)
+    width = _EDGE_WIDTH * max(response.resolution_arcmin for response in [problem.target, *maps])
+    lost = edge_loss(problem.target.pixels, [response.pixels for response in maps], width)
+    return np.searchsorted(_EDGE_CLASSES, lost)
 
 
 def _partitions(pixels: Pixels, classes: Index) -> Iterator[Index | None]:

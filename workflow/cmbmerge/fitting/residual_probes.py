@@ -23,6 +23,7 @@ from cmbmerge.solvers.isotropic import IsotropicModel
 from cmbmerge.sphere import harmonics, transforms
 from cmbmerge.sphere.frames import ARCMIN
 from cmbmerge.sphere.harmonics import FWHM_PER_SIGMA
+from cmbmerge.sphere.masks import edge_loss
 from cmbmerge.sphere.pixels import Pixels
 from cmbmerge.sphere.regrid import smoothed
 
@@ -137,12 +138,7 @@ def _away_from_edges(problem: Problem, pixels: Pixels, beam_arcmin: float) -> Ve
     maps = [channel.response for channel in problem.channels if channel.response.is_map]
     widest = max((response.resolution_arcmin for response in maps), default=0)
     width = float(np.clip(widest, beam_arcmin, 3 * beam_arcmin))
-    lost, seen = np.zeros(pixels.size), list[Pixels]()
-    for footprint in (pixels, *(response.pixels for response in maps)):
-        if not footprint.is_whole_sky and not any(map(footprint.same, seen)):
-            seen.append(footprint)
-            inside = (footprint.rows_at(pixels) >= 0).astype(float)
-            lost = np.maximum(lost, np.abs(inside - smoothed(inside, pixels, pixels, width)))
+    lost = edge_loss(pixels, [response.pixels for response in maps], width)
     return np.exp(-((lost / _MOST_LOST) ** 2))
 
 

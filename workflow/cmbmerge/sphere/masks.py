@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cmbmerge.arrays import Mask, Matrix
+from cmbmerge.arrays import Mask, Matrix, Vector
 from cmbmerge.sphere.frames import tangents
 from cmbmerge.sphere.pixels import HealpixPixels, Pixels
+from cmbmerge.sphere.regrid import smoothed
 
 _BEARINGS = np.linspace(0, 2 * np.pi, 8, endpoint=False)
 
@@ -49,3 +50,14 @@ def on_rim(pixels: Pixels, footprints: Sequence[Pixels], radius: float) -> Mask:
                 found |= footprint.rows_of(footprint.cells_at(around)) < 0
         parts.append(found)
     return np.concatenate(parts)
+
+
+def edge_loss(pixels: Pixels, footprints: Sequence[Pixels], fwhm_arcmin: float) -> Vector:
+    """For each of `pixels`, the most of a Gaussian beam that lies across one footprint's edge."""
+    lost, seen = np.zeros(pixels.size), list[Pixels]()
+    for footprint in (pixels, *footprints):
+        if not footprint.is_whole_sky and not any(map(footprint.same, seen)):
+            seen.append(footprint)
+            inside = (footprint.rows_at(pixels) >= 0).astype(float)
+            lost = np.maximum(lost, np.abs(inside - smoothed(inside, pixels, pixels, fwhm_arcmin)))
+    return lost
