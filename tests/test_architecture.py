@@ -1,6 +1,7 @@
 """Imports follow the layers in docs/architecture.md, and the manual's links lead somewhere."""
 
 import ast
+import pkgutil
 import re
 from pathlib import Path
 
@@ -43,6 +44,13 @@ def test_only_the_sphere_knows_the_libraries_of_the_sphere():
     assert len(paths) > 50
     libraries = {"ducc0", "healpy"}
     assert not [p.name for p in paths if libraries & {n.partition(".")[0] for n in imports(p)}]
+
+
+def test_every_dotted_name_in_the_architecture_exists():
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    names = re.findall(rf"`((?:{'|'.join(layers())})\.[\w.]+)`", page)
+    assert len(names) > 30
+    assert all(pkgutil.resolve_name(f"cmbmerge.{name}") for name in names)
 
 
 def anchors(page):

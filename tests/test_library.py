@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import cmbmerge
+import interface
 
 PAGE = (Path(__file__).parents[1] / "docs/library.md").read_text(encoding="utf-8")
 
@@ -28,6 +29,13 @@ def test_the_page_lists_exactly_the_public_names():
     rows = re.findall(r"^\| (`.*?) \|", PAGE, re.MULTILINE)
     assert sorted(re.findall(r"`(\w+)`", " ".join(rows))) == cmbmerge.__all__
     assert all(getattr(cmbmerge, name).__doc__ for name in cmbmerge.__all__)
+
+
+def test_each_public_call_documents_its_parameters():
+    calls = interface.library()[0]
+    for name in (name for name in cmbmerge.__all__ if name in calls):
+        text = getattr(cmbmerge, name).__doc__
+        assert all(re.search(rf"\b{key}(:|,|`)", text) for key, *_ in calls[name]), name
 
 
 def test_unseen_and_masked_pixels_are_unobserved():

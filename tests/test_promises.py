@@ -9,8 +9,10 @@ from pathlib import Path
 
 import pytest
 
+import cmbmerge
 import interface
 from cmbmerge.jobs import SNAKEFILE
+from cmbmerge.model.spectra import lcdm_spectrum
 
 STORED = sorted(Path(__file__).with_name("stored").glob("release_*.json"))
 
@@ -34,5 +36,6 @@ def test_every_call_still_means_the_same(release):
 
 def test_every_key_flag_and_target_is_still_there(release):
     assert not set(release["keys"]) - set(interface.keys())
+    assert lcdm_spectrum is cmbmerge.lcdm_spectrum  # the examples' make_data.py imports it there
     assert not set(release["commands"]) - set(interface.commands())
     assert not set(release["rules"]) - set(interface.rules(Path(SNAKEFILE).parent))

@@ -63,7 +63,12 @@ class Summary:
 
 
 def save(value: Any, path: str | PathLike[str]) -> None:
-    """Write a `DataSet`, or another of the model's objects or a tuple of them, atomically."""
+    """Write to an HDF5 file, which appears whole or not at all.
+
+    Args:
+        value: A `DataSet`; or another of the model's objects, or a tuple of them.
+        path: The file. One that is there is replaced.
+    """
 
     def fill(file: h5py.File) -> None:
         file.attrs["cmbmerge_format"] = FORMAT
@@ -79,7 +84,12 @@ def load(path: str | PathLike[str]) -> DataSet: ...
 @overload
 def load(path: str | PathLike[str], kind: type[Stored]) -> Stored: ...
 def load(path: str | PathLike[str], kind: type = DataSet) -> Any:
-    """Read what `save` wrote, which must be a `kind`."""
+    """Read what `save` wrote, in this release or an earlier one.
+
+    Args:
+        path: The file, such as a run's `datasets/cmb.h5`.
+        kind: The class that it must hold.
+    """
     with _opened(path) as file:
         value = _decode(json.loads(_array(file, "manifest")), file)
         if not isinstance(value, kind):

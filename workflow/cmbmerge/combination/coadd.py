@@ -14,6 +14,8 @@ from cmbmerge.linalg import tiled
 from cmbmerge.linalg.projection import orthonormal, project_out
 from cmbmerge.model.dataset import SkyMap
 
+_UNMEASURED = 1e-11  # of an offset's information if the sky were known; less is rounding
+
 
 def average(problem: Problem) -> SkyMap:
     """The exact map and errors, at any size; the offsets are solved for along with it."""
@@ -40,7 +42,7 @@ def average(problem: Problem) -> SkyMap:
         shifts[here, own] = basis
     gram = np.array([column * weight @ shifts for column in shifts.T]).reshape(pull.size, pull.size)
     information, directions = linalg.eigh(np.eye(pull.size) - gram)
-    known = information > 1e-11
+    known = information > _UNMEASURED
     scaled = directions[:, known] / np.sqrt(information[known])
     null, spread, pull = shifts @ directions[:, ~known], shifts @ scaled, pull @ scaled
     del shifts

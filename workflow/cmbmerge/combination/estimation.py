@@ -38,10 +38,20 @@ def combine(
     name: str = "combined",
     **settings: Any,
 ) -> DataSet:
-    """Combine channels and earlier data sets into one data set with its maps.
+    """Combine data into the minimum-variance map (equation ComboEq1), and keep them whole.
 
-    `foregrounds` are treated as noise that the channels share; by default they are those that
-    the data sets were merged with. `settings` are the fields of `Settings`.
+        x = (A' N^-1 A)^-1 A' N^-1 y
+
+    Args:
+        parts: Channels, and data sets that were combined before.
+        foregrounds: Components that join N as shared noise (equation ForegNeq1). By default
+            they are those that the data sets were merged with.
+        correlations: Noise that channels share.
+        name: That of the result.
+        **settings: The fields of `Settings`, such as `target`, `spectrum` and `solver`.
+
+    Returns:
+        All the channels, with the unbiased `map` and the `wiener` map in uK_CMB.
     """
     dataset, chosen = join(name, parts, correlations), Settings(**settings)
     for channel in dataset.channels:

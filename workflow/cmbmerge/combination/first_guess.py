@@ -18,7 +18,7 @@ from cmbmerge.model.channel import by_sharpness
 from cmbmerge.model.response import Response
 from cmbmerge.solvers.blocks import Block
 from cmbmerge.solvers.conditional import predict
-from cmbmerge.solvers.contrasts import Contrasts
+from cmbmerge.solvers.contrasts import MOST_SHARPENING, Contrasts
 from cmbmerge.solvers.covariance import Covariance
 from cmbmerge.sphere.regrid import Resampler, window_ratio
 
@@ -162,10 +162,10 @@ def _block(covariance: Covariance, c: int, source: int | None, rows: Mask, here:
     weights[:, c] = beyond[c] = 1
     if source is not None:
         pixels = covariance.channels[source].pixels
-        ratio = window_ratio(covariance.windows[c], covariance.windows[source])
-        weights[:, source] = -np.clip(ratio, -1e3, 1e3) * (
-            np.arange(ratio.size) < pixels.mode_limit
+        ratio = window_ratio(
+            covariance.windows[c], covariance.windows[source], most=MOST_SHARPENING
         )
+        weights[:, source] = -ratio * (np.arange(ratio.size) < pixels.mode_limit)
         if pixels.grid == response.pixels.grid and covariance.lmax > pixels.mode_limit:
             beyond[source] = weights[int(pixels.mode_limit) - 1, source]
     return Block(c, response.take(rows), here, weights, beyond)

@@ -22,6 +22,8 @@ from cmbmerge.model.noise import WhiteNoise
 from cmbmerge.solvers.conditional import Prediction, predict, with_low_multipoles
 from cmbmerge.solvers.covariance import Covariance
 
+_UNMEASURED = 1e-10  # of a pixel's information before offsets; less is rounding
+
 
 class _Whitened(NamedTuple):
     """Some channels' `inverse` noise, their response times L^-1, and their whitened data."""
@@ -148,7 +150,7 @@ def _invert(fisher: Matrix, squares: Vector, known_null: Matrix) -> tuple[Matrix
     fisher *= scale[:, None]
     if known_null.size:
         tiled.add_gram(fisher, orthonormal(known_null / scale[:, None]))
-    factor, order = tiled.pivoted_cholesky(fisher, 1e-10)
+    factor, order = tiled.pivoted_cholesky(fisher, _UNMEASURED)
     (size, rank), back = factor.shape, np.argsort(order)
     null = np.eye(size, size - rank, -rank)
     if rank < size:

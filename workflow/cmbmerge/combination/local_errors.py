@@ -12,6 +12,8 @@ from cmbmerge.sphere.pixels import Pixels
 from cmbmerge.sphere.regrid import Resampler, looked_up, window_ratio
 
 _MOST_PLACES = 4000  # distinct sets of weights in one block of pixels
+_BINS = 40  # of l above 10, in which the weights are found
+_COARSER = 1.5  # the factor by which groups of like depth widen, until they are few enough
 
 
 def local_variance(problem: Problem) -> Vector:
@@ -22,7 +24,7 @@ def local_variance(problem: Problem) -> Vector:
     """
     dataset, target = problem.dataset, problem.target
     limits = [mode_limit(c) for c in problem.channels if c.response.is_map]
-    edges = np.concatenate([np.arange(9), np.geomspace(10, max(max(limits), 11), 40), limits])
+    edges = np.concatenate([np.arange(9), np.geomspace(10, max(max(limits), 11), _BINS), limits])
     edges = np.unique(edges[edges <= max(limits)])
     ell = ((edges[:-1] + edges[1:]) / 2).astype(int)
     modes = np.diff(edges**2) / (4 * np.pi) * ~np.isin(ell, problem.removed)
@@ -53,7 +55,7 @@ def _depth(problem: Problem, c: int, level: Vector) -> tuple[Pixels, Vector | No
     response, target = problem.channels[c].response, problem.target
     if not response.is_map:
         return target.pixels, None
-    if response.resolution_arcmin >= 0.99 * target.resolution_arcmin or np.ptp(level) == 0:
+    if not response.is_sharper_than(target) or np.ptp(level) == 0:
         return response.pixels, level
     lmax = int(response.pixels.mode_limit)
     ratio = np.abs(window_ratio(target.window(lmax), response.window(lmax)))
@@ -77,4 +79,4 @@ def _places(values: Matrix) -> tuple[Index, Index]:
         _, first, labels = np.unique(keys, return_index=True, return_inverse=True)
         if first.size <= _MOST_PLACES or step > 100:
             return first, labels
-        step *= 1.5
+        step *= _COARSER

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from cmbmerge.arrays import Matrix, Vector
+from cmbmerge.arrays import Matrix, Spectrum, Vector
 from cmbmerge.linalg.projection import orthonormal, project_out
 from cmbmerge.model.channel import Channel
 from cmbmerge.model.dataset import SkyMap
@@ -18,6 +18,7 @@ from cmbmerge.solvers.planning import DENSE_LIMIT
 from cmbmerge.sphere import harmonics
 
 _MOST_LEVERAGE = 0.4  # a pixel with more of its norm in unmeasured modes is left out of the map
+_INDEPENDENT = 1e-5  # the share of a mode's norm that must be left for it to count
 
 
 def removed_multipoles(channels: Sequence[Channel], target: Response) -> tuple[int, ...]:
@@ -45,10 +46,10 @@ def other_modes(modes: Matrix, low: Matrix) -> Matrix:
     if rest.shape[1] == 0:
         return rest
     left, strength, _ = linalg.svd(rest, full_matrices=False)
-    return left[:, strength > 1e-5]
+    return left[:, strength > _INDEPENDENT]
 
 
-def sky_covariance(response: Response, modes: Matrix, cl: Vector) -> Matrix:
+def sky_covariance(response: Response, modes: Matrix, cl: Spectrum) -> Matrix:
     """Z' S Z: the covariance of the true sky's amplitudes in `modes`."""
     if modes.shape[1] == 0:
         return np.zeros((0, 0))
@@ -64,7 +65,7 @@ def without_null_modes(
     covariance: Matrix | None,
     removed: tuple[int, ...],
     null_modes: Matrix,
-    cl: Vector,
+    cl: Spectrum,
 ) -> SkyMap:
     """Set the unmeasured modes of an estimate to zero, and say what that costs.
 
@@ -90,7 +91,7 @@ def without_null_modes(
     )
 
 
-def with_sigma(sky: SkyMap, variance: Vector, cl: Vector) -> SkyMap:
+def with_sigma(sky: SkyMap, variance: Vector, cl: Spectrum) -> SkyMap:
     """The map with the error `variance` of its measured modes, and the sky's in the others."""
     if sky.unconstrained is None:
         return replace(sky, sigma=np.sqrt(variance))
@@ -116,5 +117,5 @@ def constrained_part(sky: SkyMap) -> SkyMap:
         if sky.unmeasured_variance is None
         else sky.unmeasured_variance[kept],
         covariance=None if sky.covariance is None else sky.covariance[np.ix_(kept, kept)],
-        unconstrained=left[:, strength > 1e-5] if np.any(strength > 1e-5) else None,
+        unconstrained=left[:, strength > _INDEPENDENT] if np.any(strength > _INDEPENDENT) else None,
     )

@@ -18,6 +18,12 @@ from cmbmerge.sphere.regrid import looked_up
 _KINDS = 6  # of place; each costs a transform
 _SAMPLE = 4000  # places, from which the kinds are found
 _MOST_CELLS = 60_000  # in which places are told apart
+_FLOOR_OF_MEDIAN = 1e-2  # a profile below this share of its median no longer changes the weights
+_FLOOR_OF_MEAN = 1e-4  # the same, for a profile that is mostly zero
+_UNIFORM = 0.01  # the variance of ln(ratio) below which places are alike
+_ROUNDS = 8  # of the k-means
+_HARD = 0.1  # the softness of its groups while their centres are found
+_SOFT = 4  # and in the map, where a step between kinds would ring
 
 
 class Places:
@@ -62,14 +68,17 @@ def _kinds(levels: Matrix, profiles: Matrix) -> Matrix:
     """
     logs = np.log(levels)
     profiles = np.log(
-        profiles + 1e-2 * np.median(profiles, axis=0) + 1e-4 * profiles.mean(axis=0) + 1e-300
+        profiles
+        + _FLOOR_OF_MEDIAN * np.median(profiles, axis=0)
+        + _FLOOR_OF_MEAN * profiles.mean(axis=0)
+        + 1e-300
     )
     features = np.hstack([logs, profiles]) - logs.mean(axis=1, keepdims=True)
     features -= features.mean(axis=0)
     strengths, axes = np.linalg.eigh(features.T @ features / len(features))
-    if strengths[-1] < 0.01:
+    if strengths[-1] < _UNIFORM:
         return np.ones((1, len(features)))
-    features = features @ axes[:, strengths > 0.01 * strengths[-1]]
+    features = features @ axes[:, strengths > _UNIFORM * strengths[-1]]
     sample = sampled(features, _SAMPLE)
     centres = sample[np.argsort(sample[:, -1])[np.linspace(0, len(sample) - 1, _KINDS).astype(int)]]
 
@@ -80,7 +89,7 @@ def _kinds(levels: Matrix, profiles: Matrix) -> Matrix:
         found = np.exp((nearest - distances) / (softness * spread)) + 1e-12
         return found / found.sum(axis=0)
 
-    for _ in range(8):
-        found = shares(sample, 0.1)
+    for _ in range(_ROUNDS):
+        found = shares(sample, _HARD)
         centres = found @ sample / found.sum(axis=1, keepdims=True)
-    return shares(features, 4)
+    return shares(features, _SOFT)

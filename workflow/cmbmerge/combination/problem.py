@@ -24,6 +24,7 @@ from cmbmerge.solvers.covariance import Covariance
 from cmbmerge.sphere import harmonics
 from cmbmerge.sphere.pixels import union
 
+_EVERY_MODE = 1.15  # times the mode limit, 4 nside, up to which the sky fills every mode of a map
 _LARGEST_PREDICTION = 13_000  # pixels of a map that the matrix-free solver predicts from
 
 
@@ -103,7 +104,7 @@ class Problem:
         maps = [c.response for c in self.channels if c.response.is_map]
         if self.solver == "dense":
             can_predict = True
-            finer = (r.resolution_arcmin < 0.99 * self.target.resolution_arcmin for r in maps)
+            finer = (r.is_sharper_than(self.target) for r in maps)
             prefer = self.covered or not any(finer)
         else:
             small = max(self.target.size, sum(c.size for c in self.channels) / 4)
@@ -139,13 +140,15 @@ class Problem:
             total = band_spectrum(
                 harmonics.scalar(spectrum), self.dataset.foregrounds, channel, channel.pixels
             )
-            finest = 1.15 * channel.pixels.mode_limit if channel.pixels.area else 2 * limits[0]
+            finest = (
+                _EVERY_MODE * channel.pixels.mode_limit if channel.pixels.area else 2 * limits[0]
+            )
             if lmax is None:
                 limits.append(min(needed_lmax(total, channel), round(finest)))
             elif limits[0] == lmax:
                 limits.append(safe_lmax(total[: max(round(finest), lmax) + 1], [channel], lmax))
         if lmax is None and self.edges == "predict" and not all(self.direct) and self.target.is_map:
-            limits.append(round(1.15 * self.target.pixels.mode_limit))  # every mode of the map
+            limits.append(round(_EVERY_MODE * self.target.pixels.mode_limit))
         return np.array(spectrum[: max(limits) + 1])
 
     @cached_property

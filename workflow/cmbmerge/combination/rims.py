@@ -25,6 +25,8 @@ from cmbmerge.sphere.pixels import HealpixPixels
 
 _CELLS = 96  # each costs one product with the covariance; more gain under 1% in the error
 _MOST_ELEMENTS = 10**8  # of the matrix that ties the cells to the contrasts
+_FEWEST_CELLS = 24  # two for each base pixel of HEALPix
+_RANK = 1e-10  # of the largest variance, below which cells repeat each other
 
 
 def with_rims(base: Contrasts, donors: Sequence[tuple[int, int]]) -> Contrasts:
@@ -42,7 +44,7 @@ def with_rims(base: Contrasts, donors: Sequence[tuple[int, int]]) -> Contrasts:
 
 def _rim(filtered: Response, donor: Response, cells: int) -> tuple[Index, AnyMatrix]:
     """The donor's rows at the edge, and the matrix that averages them in at most `cells` cells."""
-    if cells < 24:  # two for each base pixel of HEALPix
+    if cells < _FEWEST_CELLS:
         return np.zeros(0, int), None
     inside, side = donor.within(filtered.pixels), np.sqrt(donor.pixels.area)
     rim = near(donor.pixels, filtered.pixels, donor.resolution_arcmin * ARCMIN)
@@ -78,7 +80,7 @@ class _Regressed:
         self, contrasts: Contrasts, columns: Matrix, contrast: Callable[[Vector], Vector]
     ) -> None:
         self._inner = len(columns) - columns.shape[1]
-        self._inverse = np.linalg.pinv(columns[self._inner :], 1e-10, hermitian=True)
+        self._inverse = np.linalg.pinv(columns[self._inner :], _RANK, hermitian=True)
         self._slopes = columns[: self._inner] @ self._inverse
         self._rest = Preconditioner(
             contrasts.covariance, contrasts.blocks, lambda data: self._left(contrast(data))

@@ -15,6 +15,9 @@ from cmbmerge.model.response import Response
 from cmbmerge.solvers.isotropic import IsotropicModel, mode_limit
 from cmbmerge.sphere import harmonics
 
+_FAINTEST = 0.01  # the window at which a channel's figure ends
+_POINTS = 400  # values of l, between which the spectra are interpolated
+
 
 @dataclass(frozen=True)
 class Scales:
@@ -36,10 +39,12 @@ def by_scale(dataset: DataSet, lmax: int | None = None) -> Scales:
     """Weights and errors from l = 2 to `lmax`, by default as far as any channel reaches."""
     if lmax is None:
         lmax = max(
-            harmonics.last_above(c.response.window(int(min(mode_limit(c), 16_384)) + 2)[:-2], 0.01)
+            harmonics.last_above(
+                c.response.window(int(min(mode_limit(c), 16_384)) + 2)[:-2], _FAINTEST
+            )
             for c in dataset.channels
         )
-    ell = np.unique(np.geomspace(2, max(lmax, 3), 400).round().astype(int))
+    ell = np.unique(np.geomspace(2, max(lmax, 3), _POINTS).round().astype(int))
     model = IsotropicModel(dataset, ell)
     place = model.typical(dataset)
     weights, covariance = model.weights(*place)[0], model.covariance(*place)[0]
@@ -55,7 +60,7 @@ def by_scale(dataset: DataSet, lmax: int | None = None) -> Scales:
 def error_spectrum(dataset: DataSet, target: Response) -> Vector:
     """The typical C_l of the errors of the map `target`, for all l that its pixels hold."""
     every = np.arange(int(target.pixels.mode_limit) + 1)
-    ell = np.unique(np.geomspace(1, every[-1] + 1, 400).round().astype(int) - 1)
+    ell = np.unique(np.geomspace(1, every[-1] + 1, _POINTS).round().astype(int) - 1)
     model = IsotropicModel(dataset, ell, target)
     place = model.typical(dataset)
     weights, covariance = model.weights(*place)[0], model.covariance(*place)[0]

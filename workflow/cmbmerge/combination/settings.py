@@ -11,9 +11,12 @@ from cmbmerge.model.spectra import lcdm_spectrum
 
 @dataclass(frozen=True, kw_only=True)
 class Target:
-    """The pixels and beam of the map: by default the sharpest channel's, else `channel`'s.
+    """The pixels and beam of a combined map. By default they are the sharpest channel's.
 
-    `nside` replaces the pixels with HEALPix ones, and `fwhm_arcmin` the beam with a Gaussian.
+    Args:
+        nside: That of HEALPix pixels which replace the channel's.
+        fwhm_arcmin: That of a Gaussian which replaces its beam.
+        channel: The name of the channel to take in place of the sharpest.
     """
 
     nside: int | None = None
@@ -26,12 +29,20 @@ class Target:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Settings:
-    """`spectrum` is the C_l in uK^2 of the sky that lies outside the map, and of the Wiener filter.
+    """The choices of a combination.
 
-    `edges` says how that sky is guessed from the map: `predict` by its covariance, which takes a
-    dense matrix, or `local` as the map's mean under the beam. Either way the error of the guess
-    counts as noise. The other choices are the matrix-free solver's. With `one_pass` it removes
-    foregrounds by local weights alone, if all channels cover the target and have no templates.
+    Args:
+        spectrum: The C_l in uK^2, from l = 0, of the sky outside the map and of the Wiener filter.
+        lmax: The highest multipole of the sky; by default, what the beams and pixels need.
+        target: The map's pixels and beam.
+        solver: `dense`, `matrix_free` or `auto`.
+        edges: How the sky outside the map is guessed from it: `predict` by its covariance, which
+            takes a dense matrix, or `local` as its mean under the beam. The guess's error counts
+            as noise.
+        simulations, seed: Of the matrix-free solver's SIGMA.
+        tolerance, max_iterations: Of its conjugate gradients, on the relative residual.
+        one_pass: Whether it removes foregrounds by local weights alone. It can, if all channels
+            cover the target and have no templates.
     """
 
     spectrum: Vector = field(default_factory=lcdm_spectrum)

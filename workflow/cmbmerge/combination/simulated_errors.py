@@ -23,6 +23,10 @@ log = logging.getLogger(__name__)
 _TOLERANCE = 1e-3  # a solve this loose adds about 1% at most to a simulated error
 _EDGE_WIDTH = 1.5  # times the widest resolution: the beam by which nearness to an edge is judged
 _EDGE_CLASSES = (0.02, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.5, 0.6)  # shares of it lost
+_SIMULATED_PIXELS = 5e5  # in each half of the simulations, by default
+_MOST_PAIRS = 200  # of simulations, which give a single pixel's SIGMA to 3.5%
+_PRECISE = 0.03  # the relative variance of a ratio, below which its logarithm is unbiased
+_LEAST_FACTOR = 0.05  # by which one step may lower a variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +42,7 @@ def simulation_count(problem: Problem) -> int:
     """As set; else enough for a million simulated pixels, and from 2 to 400."""
     if problem.settings.simulations is not None:
         return problem.settings.simulations
-    return 2 * int(np.clip(np.ceil(5e5 / problem.target.size), 1, 200))
+    return 2 * int(np.clip(np.ceil(_SIMULATED_PIXELS / problem.target.size), 1, _MOST_PAIRS))
 
 
 def simulate(problem: Problem, job: int, jobs: int) -> ErrorSample:
@@ -107,7 +111,7 @@ def _shrunk_ratio(
         even, odd = (np.bincount(labels, half) / counts for half in (even, odd))
     share, mean = np.broadcast_to(counts, even.shape), (even + odd) / 2
     # Logarithms suit ratios of any size, but are biased unless the ratios are well measured.
-    precise = np.average(((even - odd) / (2 * mean + 1e-30)) ** 2, weights=share) < 0.03
+    precise = np.average(((even - odd) / (2 * mean + 1e-30)) ** 2, weights=share) < _PRECISE
     even, odd, mean = (np.log(x + 1e-30) if precise else x - 1 for x in (even, odd, mean))
     real = max(float(np.average(even * odd, weights=share)), 0.0)
     noise = np.sum(share * (even - odd) ** 2 / 4) / np.count_nonzero(share > 0.5) / counts
@@ -115,7 +119,7 @@ def _shrunk_ratio(
     factor = (
         np.exp(trust * (mean + np.minimum(noise, 1) / 2))
         if precise
-        else np.maximum(1 + trust * mean, 0.05)
+        else np.maximum(1 + trust * mean, _LEAST_FACTOR)
     )
     size = 1 if precise else 1 + real
     doubts = np.broadcast_to(trust**2 * noise / size + (1 - trust) ** 2 * doubt, share.shape)

@@ -23,6 +23,14 @@ log = logging.getLogger(__name__)
 MOST_DECONVOLUTION = 30.0
 """The largest factor by which the map may need a channel's finest modes to be amplified."""
 
+_OUTSIDE = 0.2  # the share of a channel outside the map, that is worth a line in the log
+_PIXEL_PER_BEAM = 0.8  # the side of the pixels that pointings are mapped on, over their FWHM
+_LARGER = 1.5  # the area by which a channel's pixels may exceed those that it resolves
+_FAINTEST = 1e-6  # the target's window, below which its modes need not be measured
+_LEAST_WEIGHT = 0.05  # of the median, for a point of a response to count as observed
+_FINER = 3.9  # pixels to a cell, nearly 4, from which they are counted into the cells
+_FILLED = 0.499  # the share of a cell, half but for rounding, that must be observed
+
 
 def target_response(channels: Sequence[Channel], target: Target) -> Response:
     """The map's response, on all pixels where some channel resolves it."""
@@ -40,7 +48,7 @@ def target_response(channels: Sequence[Channel], target: Target) -> Response:
     response = replace(wanted, pixels=union(pixels))
     for channel in channels:
         outside = np.mean(response.pixels.rows_at(channel.pixels.sample()) < 0)
-        if outside > 0.2 and channel not in sources:
+        if outside > _OUTSIDE and channel not in sources:
             log.info(
                 "%.0f%% of %s lies where no channel resolves the map's pixels and beam, and is "
                 "UNSEEN in it. The data set keeps it; `target: {channel: %s}` would map it.",
@@ -79,7 +87,9 @@ def _nside_for(beam: Beam) -> int:
     """The finest HEALPix grid whose pixels are at least 0.8 of the beam's width."""
     if beam.width_arcmin == 0:
         raise InputError("Pointings without a beam set no pixel size. Add `target: {nside: ...}`.")
-    return 2 ** max(0, int(np.log2(np.sqrt(np.pi / 3) / (0.8 * beam.width_arcmin * ARCMIN))))
+    return 2 ** max(
+        0, int(np.log2(np.sqrt(np.pi / 3) / (_PIXEL_PER_BEAM * beam.width_arcmin * ARCMIN)))
+    )
 
 
 def is_direct(response: Response, target: Response) -> bool:
@@ -95,11 +105,11 @@ def resolves(response: Response, target: Response) -> bool:
         return True
     if not target.pixels.area or not response.is_map:
         return False
-    if response.pixels.area > 1.5 * target.pixels.area:
+    if response.pixels.area > _LARGER * target.pixels.area:
         return False
     lmax = min(int(target.pixels.mode_limit), 16_384)
     wanted, own = target.window(lmax), replace(response, transfer=None).window(lmax)
-    return bool(window_ratio(wanted, own)[np.abs(wanted) > 1e-6].max() <= MOST_DECONVOLUTION)
+    return bool(window_ratio(wanted, own)[np.abs(wanted) > _FAINTEST].max() <= MOST_DECONVOLUTION)
 
 
 def covered(grid: Pixels, response: Response) -> Pixels:
@@ -107,14 +117,14 @@ def covered(grid: Pixels, response: Response) -> Pixels:
     source = response.pixels
     if response.matrix is not None:
         weight = np.asarray(abs(response.matrix).sum(axis=0)).ravel()
-        source = source.take(weight > (0 if source.area else 0.05 * np.median(weight)))
+        source = source.take(weight > (0 if source.area else _LEAST_WEIGHT * np.median(weight)))
     if source.grid == grid.grid:
         return source
     if source.is_whole_sky and isinstance(grid, HealpixPixels):
         return grid
-    if source.area <= grid.area / 3.9:
+    if source.area <= grid.area / _FINER:
         cells, counts = np.unique(cells_holding(grid, source), return_counts=True)
-        filled = (counts * source.area >= 0.499 * grid.area) | (source.area == 0)
+        filled = (counts * source.area >= _FILLED * grid.area) | (source.area == 0)
         return replace(grid, index=cells[filled & (cells >= 0)])
     near = grid if grid.size <= 50 * source.size * source.area / grid.area else _near(grid, source)
     return near.take(source.rows_at(near) >= 0)

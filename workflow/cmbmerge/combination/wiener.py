@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cmbmerge.arrays import Matrix, Vector
+from cmbmerge.arrays import Matrix, Spectrum
 from cmbmerge.combination.null_modes import multipole_basis
 from cmbmerge.combination.problem import Problem
 from cmbmerge.combination.target import covered
@@ -26,6 +26,7 @@ _TOLERANCE = 1e-4
 _LEAST_LEFT = 0.3  # of a multipole's norm, that a map's unmeasured modes must leave
 _WELL_MEASURED = 0.1  # the error of a fitted multipole, over the CMB's rms
 _BRIGHT = 5.0  # sigmas of CMB and noise, above which a multipole is fitted whatever its error
+_INSIDE = 0.95  # the share of a channel in the map, above which it does not extend it
 
 
 def wiener_map(problem: Problem, sky: SkyMap) -> SkyMap:
@@ -84,7 +85,7 @@ def _as_data(problem: Problem, sky: SkyMap) -> Channel:
     return replace(channel, noise=replace(channel.noise, spectrum=spectrum))
 
 
-def _free_multipoles(channel: Channel, cl: Vector) -> Matrix:
+def _free_multipoles(channel: Channel, cl: Spectrum) -> Matrix:
     """The mixtures of 1, x, y and z, (4, k), that a map measures well, or holds far too much of.
 
     The others are filtered as the CMB is, since a fit would put their large errors in the map.
@@ -106,7 +107,7 @@ def _extended(problem: Problem) -> Response:
     """The target on all the sky that any channel observes, if that is not too many pixels."""
     target, parts = problem.target, [problem.target.pixels]
     for channel in problem.channels if target.pixels.area else ():
-        outside = not channel.response.within(target.pixels).mean() > 0.95
+        outside = not channel.response.within(target.pixels).mean() > _INSIDE
         if (
             outside
             and channel.pixels.size * channel.pixels.area < _LARGEST_EXTENSION * target.pixels.area

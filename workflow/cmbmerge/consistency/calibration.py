@@ -18,6 +18,9 @@ _TOLERANCE = 1e-4  # in g, so in units of the interval's half width
 _UNBOUNDED = 1e5  # first steps, beyond which a crossing is given up
 _POINTS = 41
 _FAR = 10.0
+_MEASURED = 0.3  # the error of ln r, below which r is taken as measured
+_SCAN_ERRORS = 15  # errors of ln r on each side, over which nu(r) shows its dip
+_SCAN_FACTOR = 5  # the most that a scan reaches beyond the best r
 
 
 def calibrate(score: Callable[[float], tuple[float, float]]) -> Calibration:
@@ -93,13 +96,13 @@ def relative_error(calibration: Calibration) -> float:
 def is_far(calibration: Calibration) -> bool:
     """Whether r is well measured, and negative or too far from 1 to share a figure with it."""
     r = calibration.r
-    return r is not None and relative_error(calibration) < 0.3 and not 1 / _FAR < r < _FAR
+    return r is not None and relative_error(calibration) < _MEASURED and not 1 / _FAR < r < _FAR
 
 
 def scan_gains(calibration: Calibration) -> Vector:
     """Values of r that show the dip of nu(r). They hold r = 1, unless the best r is far from it."""
     r, error = calibration.r or 1.0, relative_error(calibration)
-    margin = min(15 * error, np.log(5))
+    margin = min(_SCAN_ERRORS * error, np.log(_SCAN_FACTOR))
     if is_far(calibration):
         return np.sort(r * np.exp(np.linspace(-margin, margin, _POINTS)))
     best = np.log(r) if 1 / _FAR < r < _FAR and np.isfinite(error) else 0.0

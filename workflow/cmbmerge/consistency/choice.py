@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
-from cmbmerge.arrays import Vector
+from cmbmerge.arrays import Spectrum
 from cmbmerge.consistency import methods
 from cmbmerge.consistency.dense import DenseModel
 from cmbmerge.consistency.difference import Difference, NothingToTestError
@@ -67,7 +67,7 @@ class Plan:
             planning.matrix_free_bytes(sizes, lmax) + parts + 8 * rows * offsets + alm * count // 2
         )
 
-    def require_runnable(self, cl: Vector) -> None:
+    def require_runnable(self, cl: Spectrum) -> None:
         """Refuse a test that is too large, or that its solver cannot make."""
         names = " and ".join(channel.name for channel in self.channels)
         sizes = [planning.size_of(channel.response) for channel in self.channels]
@@ -80,7 +80,7 @@ class Plan:
                 "HEALPix or image pixels. Set `solver: dense`."
             )
 
-    def run(self, cl: Vector) -> Difference:
+    def run(self, cl: Spectrum) -> Difference:
         """The difference, after a check that it fits in memory."""
         self.require_runnable(cl)
         alone, options = self.method is None, self.options
@@ -91,7 +91,7 @@ class Plan:
             return model.observed()
         return DenseModel(self.contrast(cl)).observed()
 
-    def contrast(self, cl: Vector) -> methods.Contrast:
+    def contrast(self, cl: Spectrum) -> methods.Contrast:
         pair, options = self.pair, self.options
         if self.method is None:
             return methods.alone(pair, cl)
@@ -110,7 +110,7 @@ def plan_alone(channel: Channel, options: Options) -> Plan:
 
 
 def plan_pair(
-    a: Channel, b: Channel, cl: Vector, correlations: Sequence[Correlation], options: Options
+    a: Channel, b: Channel, cl: Spectrum, correlations: Sequence[Correlation], options: Options
 ) -> Plan:
     """The test of two channels that overlap. Its `first` may be either of them."""
     method, lmax = options.method, len(cl) - 1

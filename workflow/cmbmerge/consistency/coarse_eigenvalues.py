@@ -21,6 +21,8 @@ _CELLS = 1200
 _SAMPLE = 200_000
 _BINS = 200
 _FINEST = 2**18
+_BINS_PER_FOLD = 10  # eigenvalues within 10% of each other share a bin
+_NEGLIGIBLE = 1e-12  # of a spectrum's peak
 
 
 class Footprint:
@@ -98,7 +100,7 @@ class CoarseProblem:
 
     def _local(self, spectrum: Vector) -> tuple[Vector, Vector]:
         """Eigenvalues S_l times the local weight per steradian, with their numbers, binned."""
-        ell, footprint = np.flatnonzero(spectrum > 1e-12 * spectrum.max()), self.footprint
+        ell, footprint = np.flatnonzero(spectrum > _NEGLIGIBLE * spectrum.max()), self.footprint
         if ell.size == 0:
             return np.zeros(0), np.zeros(0)
         total, sizes = footprint.sums(self.weights), footprint.sums(np.ones(self.weights.size))
@@ -111,7 +113,7 @@ class CoarseProblem:
 
 def _binned(values: Vector, counts: Vector) -> tuple[Vector, Vector]:
     """Fewer values with counts, which have the same sum and sum of squares."""
-    bins = np.minimum(np.log(values.max() / values) * 10, _BINS).astype(int)
+    bins = np.minimum(np.log(values.max() / values) * _BINS_PER_FOLD, _BINS).astype(int)
     first, second = (np.bincount(bins, counts * values**power) for power in (1, 2))
     first, second = first[second > 0], second[second > 0]
     return second / first, first**2 / second

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cmbmerge.arrays import Vector
+from cmbmerge.arrays import Spectrum
 from cmbmerge.consistency import calibration, diagnostics, joint, notes, remedies
 from cmbmerge.consistency.choice import Plan, plan_alone, plan_pair
 from cmbmerge.consistency.difference import Difference, NothingToTestError, fault_amplitude
@@ -25,10 +25,20 @@ from cmbmerge.model.spellings import spelt_alike
 log = logging.getLogger(__name__)
 
 _DEFAULTS = Options()
+_PLAIN_GAIN = 0.2  # the error of ln r, below which a gain that mends a pair explains it
 
 
-def against_noise(channel: Channel, cl: Vector, options: Options = _DEFAULTS) -> ChannelResult:
-    """Whether `channel` holds more than its noise. `cl` is the sky's C_l in uK^2, from l = 0."""
+def against_noise(channel: Channel, cl: Spectrum, options: Options = _DEFAULTS) -> ChannelResult:
+    """Test whether a channel holds more than its noise (equation NullbusterEq with z = y).
+
+    Args:
+        channel: The data.
+        cl: The sky's C_l in uK^2, from l = 0, which shapes the template.
+        options: The solver, template and threshold.
+
+    Returns:
+        The `test`, the same in ranges of l as `scales`, and `notes` in words.
+    """
     channel.check()
     cl = band_limit(arguments.spectrum(cl), [channel], options.lmax, cancels=True)
     try:
@@ -57,15 +67,24 @@ def against_noise(channel: Channel, cl: Vector, options: Options = _DEFAULTS) ->
 def compare(
     a: Channel,
     b: Channel,
-    cl: Vector,
+    cl: Spectrum,
     *,
     correlations: Sequence[Correlation] = (),
     options: Options = _DEFAULTS,
     required: bool = False,
 ) -> PairResult:
-    """Whether `a` and `b` see the same sky, whose C_l in uK^2 from l = 0 is `cl`.
+    """Test whether two channels see the same sky, by their difference z = a - r b (zRedefEq).
 
-    Two channels that do not overlap cannot be compared. That is an error if `required`.
+    Args:
+        a, b: The channels. They may differ in pixels, beam and footprint.
+        cl: The sky's C_l in uK^2, from l = 0.
+        correlations: Any noise that they share.
+        options: The method, solver, template and threshold.
+        required: Whether it is an error if they do not overlap.
+
+    Returns:
+        `consistent` and the `verdict` behind it, the null-buster `test` at r = 1, the
+        `calibration` r of a over b with its 68% interval, and `notes` on any failure.
     """
     (a, b), correlations = spelt_alike([a, b], correlations)
     cl = arguments.spectrum(cl)
@@ -86,7 +105,7 @@ def compare(
     return result if result.consistent else _diagnosed(result, a, b, cl, options)
 
 
-def _measure(blank: PairResult, plan: Plan, cl: Vector) -> PairResult:
+def _measure(blank: PairResult, plan: Plan, cl: Spectrum) -> PairResult:
     """The plan's z is first - r second, which for a result is turned into a - r b."""
     options, swapped, difference = plan.options, plan.pair.first.name != blank.a, plan.run(cl)
     found = joint.examine(difference, plan.channels, cl, options)
@@ -146,7 +165,7 @@ def _scan(
 
 
 def _diagnosed(
-    result: PairResult, a: Channel, b: Channel, cl: Vector, options: Options
+    result: PairResult, a: Channel, b: Channel, cl: Spectrum, options: Options
 ) -> PairResult:
     """A failed result with the diagnosis that explains it, if there is one."""
 
@@ -172,4 +191,4 @@ def _diagnosed(
 
 
 def _is_plain_gain(gain: Calibration) -> bool:
-    return bool(gain.mends) and calibration.relative_error(gain) < 0.2
+    return bool(gain.mends) and calibration.relative_error(gain) < _PLAIN_GAIN

@@ -24,6 +24,7 @@ from cmbmerge.sphere.harmonics import within
 _LINEAR = 0.2  # in ln a: up to here a prediction follows the spectrum's amplitude a linearly
 _REFITS = 6
 _PICTURE_POINTS = 20_000
+_FLOOR = 1e-8  # of the mean variance, which keeps the Wiener filter definite without noise
 
 
 class DenseModel:
@@ -101,7 +102,7 @@ class DenseModel:
             )
             noise = added(pencil.vv, -tiled.gram(half.T))
         total = added(self.contrast.signal, noise)
-        total[np.diag_indices_from(total)] += 1e-8 * np.diagonal(total).mean()
+        total[np.diag_indices_from(total)] += _FLOOR * np.diagonal(total).mean()
         return Null(total, pencil.offsets, consume=True).without(pencil.all_offsets)
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmbmerge.arrays import Index, Matrix, Vector
+from cmbmerge.arrays import Index, Matrix, Spectrum, Vector
 from cmbmerge.consistency.calibration import relative_error
 from cmbmerge.consistency.pair import resolution
 from cmbmerge.consistency.results import Calibration
@@ -29,6 +29,14 @@ _CMB_ALONE = 3.0  # data within this factor of the CMB's rms may have had foregr
 _FEWEST_CELLS = 20
 _HINT, _PROOF = 0.35, 0.85  # correlations that are worth a full test, and that need none
 
+_NOISE_MARGIN = 1.2  # by which a stated noise rms may be too low
+_RMS_SAMPLE = 400  # data, which give an rms far better than a factor of 1000
+_MEASURED = 0.4  # the error of ln r, above which a gain names no unit
+_HINT_RISE = 0.15  # in the correlation, that another reading must bring to be tested
+_PROOF_RISE = 0.3  # and to need no test
+_RIVAL = 0.9  # of the best covariance, at which the other map may be the wrong one
+_MOST_CELLS = 3000  # in which two maps are correlated
+
 
 @dataclass(frozen=True)
 class Diagnosis:
@@ -48,7 +56,7 @@ class Amplitudes(NamedTuple):
     @property
     def signal(self) -> float:
         """The rms that the noise clearly cannot explain."""
-        return float(np.sqrt(max(self.total**2 - (1.2 * self.noise) ** 2, 0)))
+        return float(np.sqrt(max(self.total**2 - (_NOISE_MARGIN * self.noise) ** 2, 0)))
 
     def decades_off(self, foregrounds: float) -> int:
         """The power of ten by which the data seem too weak, or their signal too strong."""
@@ -61,9 +69,9 @@ class Amplitudes(NamedTuple):
         return abs(float(np.log(self.total / np.hypot(1, self.foregrounds) + 1e-300)))
 
 
-def amplitudes(channel: Channel, cl: Vector) -> Amplitudes:
+def amplitudes(channel: Channel, cl: Spectrum) -> Amplitudes:
     """From a sample of the data. A monopole or dipole says nothing of the unit, and is left out."""
-    sample = channel.take(sample_rows(channel.size, 400))
+    sample = channel.take(sample_rows(channel.size, _RMS_SAMPLE))
     basis = orthonormal(replace(sample.offsets, multipoles=(0, 1)).columns(sample.response))
     if sample.size - basis.shape[1] < _FEWEST_CELLS:  # too few to tell
         return Amplitudes(1.0, 1.0, 0.0)
@@ -81,12 +89,12 @@ def amplitudes(channel: Channel, cl: Vector) -> Amplitudes:
     return Amplitudes(*(np.sqrt(powers) / np.sqrt(expected(cl))).tolist())
 
 
-def unit_factor(channel: Channel, cl: Vector) -> float:
+def unit_factor(channel: Channel, cl: Spectrum) -> float:
     """The power of 1000 by which data seem too weak for the CMB, or their signal too strong."""
     return 10.0 ** amplitudes(channel, cl).decades_off(foregrounds=0)
 
 
-def implausible_rms(channel: Channel, cl: Vector) -> Diagnosis | None:
+def implausible_rms(channel: Channel, cl: Spectrum) -> Diagnosis | None:
     found = amplitudes(channel, cl)
     decades = found.decades_off(found.foregrounds)
     if not decades or 1 / _CMB_ALONE < found.total < _CMB_ALONE:
@@ -102,10 +110,10 @@ def implausible_rms(channel: Channel, cl: Vector) -> Diagnosis | None:
     )
 
 
-def wrong_unit(a: Channel, b: Channel, cl: Vector, calibration: Calibration) -> Diagnosis | None:
+def wrong_unit(a: Channel, b: Channel, cl: Spectrum, calibration: Calibration) -> Diagnosis | None:
     """Whether the gain of a over b is near 1e3 or 1e6, either way."""
     r = calibration.r
-    if r is None or r <= 0 or relative_error(calibration) > 0.4:
+    if r is None or r <= 0 or relative_error(calibration) > _MEASURED:
         return None
     power = round(np.log10(r) / 3) * 3
     if power == 0 or abs(np.log10(r) - power) > _UNIT_SLACK + relative_error(calibration):
@@ -154,19 +162,21 @@ def misplacement(
             if reading.reorders and np.var(moved[1]) < np.var(binned[channel][1]):
                 continue  # scrambling a sound map averages its sky away
             trials.append((*_likeness(moved, binned[other], grid), reading, other))
-    trials = [trial for trial in trials if trial[0] > max(_HINT, as_read + 0.15)]
+    trials = [trial for trial in trials if trial[0] > max(_HINT, as_read + _HINT_RISE)]
     trials.sort(key=lambda trial: -trial[1])
     if not trials:
         return None
     likeness, covariance, best, other = trials[0]
-    proven = likeness > _PROOF and as_read < likeness - 0.3
+    proven = likeness > _PROOF and as_read < likeness - _PROOF_RISE
     if not (proven or agree(best.place(best.channel), other)):
         return None
     note = (
         f"{best.channel.name} agrees with {other.name} if it is {best.words}: their correlation "
         f"rises from {as_read:.2f} to {likeness:.2f}. {best.mend}."
     )
-    rival = next((t[2] for t in trials[1:] if t[3] is not other and t[1] > 0.9 * covariance), None)
+    rival = next(
+        (t[2] for t in trials[1:] if t[3] is not other and t[1] > _RIVAL * covariance), None
+    )
     if rival is None:
         return Diagnosis(best.channel.name, note)
     return Diagnosis(None, f"{note} Or else {rival.channel.name} should be {rival.words}.")
@@ -223,7 +233,7 @@ def _common_grid(a: Channel, b: Channel, lmax: int) -> HealpixPixels:
     side = max(resolution(a.response, b.response, lmax), 2 * pixel)
     grid = HealpixPixels(nside=max(2, int(1.03 / side)), frame="galactic")
     count = min(np.unique(grid.cells_at(channel.pixels.vectors())).size for channel in (a, b))
-    return replace(grid, nside=max(2, int(grid.nside * min(1, np.sqrt(3000 / count)))))
+    return replace(grid, nside=max(2, int(grid.nside * min(1, np.sqrt(_MOST_CELLS / count)))))
 
 
 def _binned(channel: Channel, grid: HealpixPixels) -> tuple[Index, Vector]:

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 from scipy.sparse.csgraph import minimum_spanning_tree
 
-from cmbmerge.arrays import Vector
+from cmbmerge.arrays import Spectrum, Vector
 from cmbmerge.consistency.difference import Difference, NothingToTestError, NullMoments
 from cmbmerge.consistency.options import Options
 from cmbmerge.consistency.results import LowMultipoles, NullTest, ScaleTest, Significance, Verdict
@@ -28,6 +28,9 @@ NU, GAIN, LOW = "nu", "gain", "monopole and dipole"
 
 _MOST_RANGES = 7
 _FAR = 25.0  # sigmas, beyond which the number of tests that count no longer changes
+_SIGNAL_SHARE = 0.999  # of the variance, below the l at which the last range starts to matter
+_SAMPLE = 2000  # pixels, which give a footprint's size
+_LOWEST_MODE = 5  # l times the footprint's radius, at which the second range starts
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +45,7 @@ class Evidence:
 
 
 def examine(
-    difference: Difference, channels: Sequence[Channel], cl: Vector, options: Options
+    difference: Difference, channels: Sequence[Channel], cl: Spectrum, options: Options
 ) -> Evidence:
     """Run every test of the verdict on the difference of these two `channels`."""
     test, scales = difference.test(), by_scale(difference, channels[0].response, cl, options)
@@ -61,7 +64,7 @@ def examine(
         tests[LOW] = low.sigma
     worst = max(tests, key=tests.__getitem__)
     signatures = [null.signature for _, null in forms.values() if null.signature is not None]
-    log_p = _log_chance_of_any(tests[worst], len(tests), _strongest_links(signatures))
+    log_p = _log_chance_of_any(tests[worst], len(tests), _strongest_correlations(signatures))
     verdict = Verdict(
         sigma=_sigma(log_p),
         p_value=max(float(np.exp(log_p)), float(np.finfo(float).tiny)),
@@ -77,7 +80,7 @@ def _sigma(log_p: float) -> float:
     return float(-special.ndtri_exp(min(log_p, -1e-300)))
 
 
-def _strongest_links(signatures: Sequence[Vector]) -> Vector:
+def _strongest_correlations(signatures: Sequence[Vector]) -> Vector:
     """The correlations along the tree that joins the forms most closely."""
     if len(signatures) < 2:
         return np.zeros(0)
@@ -86,22 +89,26 @@ def _strongest_links(signatures: Sequence[Vector]) -> Vector:
     return 2 - minimum_spanning_tree(2 - np.clip(rows @ rows.T, 0, 1)).data
 
 
-def _log_chance_of_any(sigma: float, count: int, links: Vector) -> float:
+def _log_chance_of_any(sigma: float, count: int, correlations: Vector) -> float:
     """ln of the chance that any of `count` unit Gaussians exceeds `sigma`.
 
-    They are independent but for the correlations `links`, which form a tree. For two with the
+    They are independent but for the `correlations`, which form a tree. For two with the
     correlation c, the chance that only the second exceeds it is Owen's function,
     2 T(sigma, sqrt((1 - c) / (1 + c))).
     """
     level = float(np.clip(sigma, -5, _FAR))
-    alone = 2 * special.owens_t(level, np.sqrt((1 - links) / (1 + links))) / special.ndtr(level)
-    log_none = (count - links.size) * special.log_ndtr(level) + np.log1p(-alone).sum()
+    alone = (
+        2
+        * special.owens_t(level, np.sqrt((1 - correlations) / (1 + correlations)))
+        / special.ndtr(level)
+    )
+    log_none = (count - correlations.size) * special.log_ndtr(level) + np.log1p(-alone).sum()
     log_any = np.log1p(-np.exp(log_none)) if log_none < -1 else np.log(-np.expm1(log_none))
     return float(log_any + min(special.log_ndtr(-sigma) - special.log_ndtr(-_FAR), 0))
 
 
 def by_scale(
-    difference: Difference, response: Response, cl: Vector, options: Options
+    difference: Difference, response: Response, cl: Spectrum, options: Options
 ) -> list[tuple[ScaleTest, NullMoments]]:
     """The null-buster in each range of l in which the data hold anything."""
     edges = _scale_edges(response, cl) if options.scale_edges is None else options.scale_edges
@@ -115,18 +122,18 @@ def by_scale(
     return found
 
 
-def _scale_edges(response: Response, cl: Vector) -> list[int]:
+def _scale_edges(response: Response, cl: Spectrum) -> list[int]:
     """Ranges of an octave or more, from the footprint's size to where the signal dies out."""
     lmax = len(cl) - 1
     power = np.cumsum(
         (2 * np.arange(lmax + 1) + 1) * harmonics.scalar(cl) * response.window(lmax) ** 2
     )
-    top = max(int(np.searchsorted(power, 0.999 * power[-1])), 1)
+    top = max(int(np.searchsorted(power, _SIGNAL_SHARE * power[-1])), 1)
     if response.is_map:
         top = min(top, int(response.pixels.mode_limit))
-    vectors = response.pixels.sample(2000).vectors()
+    vectors = response.pixels.sample(_SAMPLE).vectors()
     radius = np.linalg.norm(vectors - vectors.mean(axis=0), axis=1).max()
-    bottom = 5 / np.clip(radius, 5 / top, 1)
+    bottom = _LOWEST_MODE / np.clip(radius, _LOWEST_MODE / top, 1)
     count = int(np.clip(round(np.log2(top / bottom)), 0, _MOST_RANGES - 1))
     inner = {round(edge) for edge in np.geomspace(bottom, top, count + 1)[:-1]}
     return [2, *sorted(edge for edge in inner if 2 < edge < lmax), lmax + 1]

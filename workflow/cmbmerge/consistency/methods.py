@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from cmbmerge.arrays import AnyMatrix, Matrix, Vector
+from cmbmerge.arrays import AnyMatrix, Matrix, Spectrum, Vector
 from cmbmerge.consistency.difference import NothingToTestError
 from cmbmerge.consistency.pair import Pair, diagonal_cross
 from cmbmerge.consistency.pencil import Pencil
@@ -31,6 +31,8 @@ _PROBES = 32
 _MEASURED = (
     1e-3  # the share of a sky multipole that y2 must hold, beside its offsets, to predict it
 )
+_CANCELLED = 1e-10  # of an offset times the absolute weights, below which a chop removed it
+_DEPENDENT = 1e-14  # the squared norm below which a pattern is rounding error
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -42,7 +44,7 @@ class Contrast:
     """
 
     pair: Pair
-    cl: Vector
+    cl: Spectrum
     pencil: Pencil
     signal: Matrix
     shared: Matrix
@@ -73,7 +75,7 @@ def _noise(channel: Channel) -> Matrix:
     return noise.diagonal() if isinstance(noise, WhiteNoise) else noise.dense()
 
 
-def _signal(first: Channel, second: Channel, cl: Vector) -> Matrix:
+def _signal(first: Channel, second: Channel, cl: Spectrum) -> Matrix:
     return signal_covariance(first.response, second.response, cl)
 
 
@@ -81,7 +83,7 @@ def _dense(matrix: AnyMatrix) -> Matrix:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
-def alone(pair: Pair, cl: Vector) -> Contrast:
+def alone(pair: Pair, cl: Spectrum) -> Contrast:
     """z = y1, for a test against pure noise."""
     channel, zero = pair.first, np.zeros(pair.first.size)
     pencil = Pencil(uu=_noise(channel), vv=zero, offsets=channel.offset_columns())
@@ -90,7 +92,7 @@ def alone(pair: Pair, cl: Vector) -> Contrast:
     return Contrast(pair=pair, cl=cl, pencil=pencil, signal=signal, shared=zero, right=nothing)
 
 
-def direct(pair: Pair, cl: Vector) -> Contrast:
+def direct(pair: Pair, cl: Spectrum) -> Contrast:
     """z = y1 - r y2, for equal responses on the same rows."""
     first, second, cross = pair.first, pair.second, pair.cross
     if cross is not None:
@@ -103,12 +105,12 @@ def direct(pair: Pair, cl: Vector) -> Contrast:
     )
 
 
-def conditional(pair: Pair, cl: Vector) -> Contrast:
+def conditional(pair: Pair, cl: Spectrum) -> Contrast:
     """z = y1 - r S12 (S2 + N2)^-1 y2: what y1 holds beyond the best prediction from y2."""
     return _predicted(pair, cl, 1.0)
 
 
-def transfer(pair: Pair, cl: Vector) -> Contrast:
+def transfer(pair: Pair, cl: Spectrum) -> Contrast:
     """z = y1 - r M y2, where A1 = M A2 as nearly as can be; the rest is in the covariance."""
     first, second = pair.first.response, pair.second.response
     if first.matrix is not None and second.matrix is None and first.same_smoothing(second):
@@ -121,14 +123,16 @@ def transfer(pair: Pair, cl: Vector) -> Contrast:
     return _predicted(pair, cl, _TRANSFER_NOISE)
 
 
-def _through_matrix(pair: Pair, cl: Vector) -> Contrast:
+def _through_matrix(pair: Pair, cl: Spectrum) -> Contrast:
     """The case in which y1 is sums of the very pixels of the map y2, so that M = A1."""
     first, second = pair.first, pair.second
     assert first.response.matrix is not None
     matrix = _dense(first.response.matrix[:, first.pixels.rows_at(second.pixels)])
     offsets = second.offset_columns()
     carried = matrix @ offsets
-    survives = np.abs(carried).max(axis=0) > 1e-10 * (np.abs(matrix) @ np.abs(offsets)).max(axis=0)
+    survives = np.abs(carried).max(axis=0) > _CANCELLED * (np.abs(matrix) @ np.abs(offsets)).max(
+        axis=0
+    )
     pencil = Pencil(
         uu=_noise(first),
         vv=matrix @ times(_noise(second), matrix.T),
@@ -145,7 +149,7 @@ def _through_matrix(pair: Pair, cl: Vector) -> Contrast:
     )
 
 
-def _predicted(pair: Pair, cl: Vector, noise_weight: float) -> Contrast:
+def _predicted(pair: Pair, cl: Spectrum, noise_weight: float) -> Contrast:
     """v = W y2, with W = S12 (S2 + `noise_weight` N2)^-1 and the offsets of y2 marginalized."""
     first, second = pair.first, pair.second
     total, noise = _signal(second, second, cl), _noise(second)
@@ -191,15 +195,14 @@ def _sky_multipoles(first: Channel, second: Channel) -> list[list[Matrix]]:
     # What `first` does not hold, or holds as an offset of its own, need not be given up.
     unknown = project_out(one @ turn[:, ~measured], orthonormal(first.offset_columns()))
     strengths, axes = np.linalg.eigh(unknown.T @ unknown + np.diag(squares[~measured]))
-    rest = turn[:, ~measured] @ axes[:, strengths > 1e-14]
+    rest = turn[:, ~measured] @ axes[:, strengths > _DEPENDENT]
     return [[one @ part, two @ part] for part in (turn[:, measured], rest)]
 
 
 def _seen_multipoles(channel: Channel) -> Matrix:
     """The data that the sky's monopole and dipole give, with zeros where a chop cancels them."""
-    columns, matrix = channel.response.low_multipoles(), channel.response.matrix
-    rounding = 0 if matrix is None else 1e-10 * abs(matrix).sum(axis=1).max()
-    return columns * (np.abs(columns).max(axis=0) > rounding)
+    columns = channel.response.low_multipoles()
+    return columns * ~channel.response.cancels(columns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -237,7 +240,7 @@ class Predictor:
         return times(self.noise, self.null.solve(data))
 
 
-def eigenmodes(pair: Pair, cl: Vector, lambda_min: float, lambda_max: float) -> Contrast:
+def eigenmodes(pair: Pair, cl: Spectrum, lambda_min: float, lambda_max: float) -> Contrast:
     """Equations SNeq1 to EqualizerEq, with the signal left in each kept mode in the covariance."""
     first, second = pair.first, pair.second
     signal = _signal(first, first, cl)

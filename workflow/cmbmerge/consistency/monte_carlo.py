@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cmbmerge.arrays import Alm, Matrix, Vector
+from cmbmerge.arrays import Alm, Matrix, Spectrum, Vector
 from cmbmerge.consistency.coarse_eigenvalues import Footprint
 from cmbmerge.consistency.diagnostics import unit_factor
 from cmbmerge.consistency.difference import (
@@ -45,13 +45,23 @@ _SMALL = 20_000  # numbers, up to which M is always a solve
 _SOLVED = 2_000_000  # and above which it is always the preconditioner alone
 _TRIAL_ITERATIONS = 20  # between the two, a solve must converge in so many
 _MAX_ITERATIONS = 1000
+_SMALL_BUDGET = 8e6  # simulated numbers, for a pair that is solved
+_LARGE_BUDGET = 2e8  # and for one that is only preconditioned
+_FEWEST_SOLVED = 16  # simulations, at which Student's t costs 12% of a 3 sigma result
+_MOST_SOLVED = 100  # and at which it costs 2%
+_FEWEST_LARGE = 8  # the jackknife of three cumulants needs so many
+_MOST_LARGE = 32  # since each takes several transforms of a large map
+_TOLERANCE = 0.02  # of a solve: its error only costs power
+_CHI2_TOLERANCE = 0.1  # times dof^(-1/4), which moves chi-square by 0.01 sigma
+_LINEAR = 5  # sigmas of the gain, within which a loose solve is linear enough
+_PICTURE_SIMULATIONS = 8  # which give the filter of a picture
 
 
 def default_simulations(numbers: int) -> int:
     """Fewer as the maps grow."""
     if numbers <= _SOLVED:
-        return int(np.clip(8e6 / numbers, 16, 100))
-    return int(np.clip(2e8 / numbers, 8, 32))
+        return int(np.clip(_SMALL_BUDGET / numbers, _FEWEST_SOLVED, _MOST_SOLVED))
+    return int(np.clip(_LARGE_BUDGET / numbers, _FEWEST_LARGE, _MOST_LARGE))
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +104,7 @@ class MonteCarloModel:
     """The weighting and the simulated null, which do not depend on the data."""
 
     def __init__(
-        self, pair: Pair, cl: Vector, simulations: int | None, seed: int, *, alone: bool = False
+        self, pair: Pair, cl: Spectrum, simulations: int | None, seed: int, *, alone: bool = False
     ) -> None:
         self.pair, self.cl, self.alone, self.seed = pair, cl, alone, seed
         first, second = pair.first, pair.second
@@ -113,11 +123,13 @@ class MonteCarloModel:
             raise NothingToTestError(f"No datum of {first.name} is left on {second.name}'s pixels.")
         own = [entry for entry in self.contrasts.entries if entry.sign > 0]
         self.own = Contrasts(self.covariance, self.contrasts.blocks, own)
-        self._tolerance = min(0.02, 0.1 * self.dof**-0.25)  # so that chi-square is right too
+        self._tolerance = min(
+            _TOLERANCE, _CHI2_TOLERANCE * self.dof**-0.25
+        )  # so that chi-square is right too
         cost = self._solve_cost()
         self.is_solved = cost is not None
         count = default_simulations(self.covariance.size)
-        self.count = simulations or max(min(count, 16), round(count / (cost or 4)))
+        self.count = simulations or max(min(count, _FEWEST_SOLVED), round(count / (cost or 4)))
         self.lmax = self.covariance.limits[0]
         self.degrees = harmonics.real_degrees(self.lmax, first.pixels.fields)
 
@@ -348,7 +360,7 @@ class MonteCarloDifference(Difference):
         r, z = 1.0, self._z
         for _ in range(4):
             value, slope = self._score(r, r, z)
-            if abs(value) < 5 or not self.model.is_solved:
+            if abs(value) < _LINEAR or not self.model.is_solved:
                 break
             r += value / slope * np.sign(self._slope)
             z = self._weighted(1, r)
@@ -453,7 +465,9 @@ class MonteCarloDifference(Difference):
         nu = standardized(float(features @ features), mean, variance)
         amplitude = max(fault_amplitude(nu, variance), least)
         ratio = (
-            sum(model.per_multipole(row**2) for row in model.simulations.cmb[:8]) / 8 / model.modes
+            sum(model.per_multipole(row**2) for row in model.simulations.cmb[:_PICTURE_SIMULATIONS])
+            / _PICTURE_SIMULATIONS
+            / model.modes
         )
         alm, root = harmonics.from_reals(features, model.lmax), harmonics.raised(model.cl, 0.5)
         gain = harmonics.windowed(root[: model.lmax + 1], amplitude / (1 + amplitude * ratio))

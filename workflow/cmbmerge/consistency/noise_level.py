@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from cmbmerge.arrays import Vector
+from cmbmerge.arrays import Spectrum
 from cmbmerge.consistency.difference import Difference
 from cmbmerge.consistency.p_values import chi2_sigma
 from cmbmerge.consistency.pair import Pair, equal_responses
@@ -26,7 +26,7 @@ _ROUGHER = (
 
 
 def noise_level(
-    pair: Pair, cl: Vector, difference: Difference, test: NullTest, threshold: float
+    pair: Pair, cl: Spectrum, difference: Difference, test: NullTest, threshold: float
 ) -> tuple[NoiseLevel, list[str]]:
     """What chi-square says of the stated noise; for smoothed noise, what its large scales say."""
     fitted = [c.name for c in (pair.first, pair.second) if c.fitted_with is not None]
@@ -70,10 +70,10 @@ def noise_level(
     return "unknown", []
 
 
-def _large_scales(pair: Pair, cl: Vector, threshold: float) -> NoiseRatio | None:
+def _large_scales(pair: Pair, cl: Spectrum, threshold: float) -> NoiseRatio | None:
     shared = Correlation(first=pair.first.name, second=pair.second.name, matrix=pair.cross)
-    links = [] if pair.cross is None else [shared]
-    return noise_ratio([pair.first, pair.second], cl, links, threshold)
+    correlations = [] if pair.cross is None else [shared]
+    return noise_ratio([pair.first, pair.second], cl, correlations, threshold)
 
 
 def _is_off(measured: NoiseRatio, threshold: float) -> bool:

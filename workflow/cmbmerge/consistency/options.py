@@ -17,12 +17,18 @@ Method: TypeAlias = Literal["auto", "direct", "transfer", "eigenmodes", "conditi
 class Options:
     """The settings of a test.
 
-    `eigenmodes` keeps the modes of each channel whose signal-to-noise ratio is above
-    `lambda_min`, and then the joint modes whose ratio is below `lambda_max`.
-
-    `scale_edges` are the multipoles at which the ranges of the breakdown start, and one past
-    the last range's end; `scan` lists the r of the gain scan. None chooses either from the data,
-    and () leaves it out. `simulations` and `seed` serve the matrix-free `transfer` method.
+    Args:
+        method: How the sky is made to cancel: `direct`, `transfer`, `conditional` or `eigenmodes`.
+        solver: `dense` or `matrix_free`. With `auto`, either choice follows from the data.
+        lmax: The highest multipole of the sky; by default, what the beams and pixels need.
+        template: The fault to look for; by default, something like the CMB.
+        threshold_sigma: The significance at which a test fails.
+        lambda_min: For `eigenmodes`, the signal-to-noise ratio above which a mode is kept.
+        lambda_max: And that below which a joint mode is.
+        scale_edges: The l at which each range of the breakdown starts, and one past the last range.
+            None chooses them from the data, and () leaves the breakdown out.
+        scan: The values of r in the gain scan; None and () as above.
+        simulations, seed: Of the null distribution, where the matrix-free solver simulates it.
     """
 
     method: Method = "auto"

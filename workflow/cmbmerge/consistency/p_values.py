@@ -19,6 +19,7 @@ _RAY = np.exp(3j * np.pi / 8)  # halfway between the angles at which the integra
 _UNDERSTATED = 0.2  # the share by which caution must lower sigma for it to be a lower bound
 _STEP = 0.1
 _RADII = np.exp(np.arange(-9, 7, _STEP))  # in units of the saddle's width
+_JACKKNIFE_GROUPS = 16  # into which the simulations are divided for their errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +127,7 @@ def sampled_significance(q: float, gram: Matrix) -> Significance:
         sigma = np.sign(t) * (8 * n + 1) / (8 * n + 3) * np.sqrt(n * np.log1p(t**2 / n))
         return standardized(q, mean, variance), sigma, t
 
-    rows, groups = np.arange(len(gram)), min(len(gram), 16)
+    rows, groups = np.arange(len(gram)), min(len(gram), _JACKKNIFE_GROUPS)
     parts = [result(rows[rows % groups != group]) for group in range(groups)]
     (nu, sigma, t), errors = result(rows), np.std(parts, axis=0) * np.sqrt(groups - 1)
     return replace(

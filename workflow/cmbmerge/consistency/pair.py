@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, sparse
 
-from cmbmerge.arrays import AnyMatrix, Index, Mask, Vector
+from cmbmerge.arrays import AnyMatrix, Index, Mask, Spectrum, Vector
 from cmbmerge.consistency.signal_templates import Template
 from cmbmerge.linalg.sampling import effective, sample_rows
 from cmbmerge.model.channel import Channel, Correlation, cross_noise
@@ -20,6 +20,9 @@ from cmbmerge.sphere.pixels import common_rows
 
 _OVERLAP = 0.5  # resolutions: a datum this near the other footprint sees its sky
 _MARGIN = 1.5  # resolutions: a predictor's data farther out say next to nothing
+_MOSTLY = 0.5  # the share of a datum's weight that must lie on the other's sky to be tested
+_PARTLY = 0.1  # and to help predict
+_SAMPLE = 500  # data, from which a channel's information is estimated
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,12 +82,12 @@ class Pair:
         """The data of `first` that see the sky of `second`, and those of `second` near them."""
         first, second = self.first.response, self.second.response
         reach = resolution(first, second, lmax)
-        rows = _rows_seeing(first, near(first.pixels, second.pixels, _OVERLAP * reach), 0.5)
+        rows = _rows_seeing(first, near(first.pixels, second.pixels, _OVERLAP * reach), _MOSTLY)
         if rows.size == 0:
             return self.take(rows, rows)
         kept = first.take(rows).pixels
         return self.take(
-            rows, _rows_seeing(second, near(second.pixels, kept, _MARGIN * reach), 0.1)
+            rows, _rows_seeing(second, near(second.pixels, kept, _MARGIN * reach), _PARTLY)
         )
 
 
@@ -122,7 +125,7 @@ def _rows_seeing(response: Response, wanted: Mask, share: float) -> Index:
     return np.flatnonzero((inside > 0) & (inside >= share * (weights @ np.ones(wanted.size))))
 
 
-def less_informative(first: Channel, second: Channel, cl: Vector) -> bool:
+def less_informative(first: Channel, second: Channel, cl: Spectrum) -> bool:
     """Whether `first` says less than `second` about the sky that both see."""
     if first.response.is_map and second.response.is_map:
         one, two = (_information_per_area(channel, cl) for channel in (first, second))
@@ -132,7 +135,7 @@ def less_informative(first: Channel, second: Channel, cl: Vector) -> bool:
     return first.name < second.name if np.isclose(one, two, rtol=1e-6, atol=0) else one < two
 
 
-def _information_per_area(channel: Channel, cl: Vector) -> float:
+def _information_per_area(channel: Channel, cl: Spectrum) -> float:
     """The sum of ln(1 + S/N) over the modes of a whole sky that is observed like this map."""
     area = channel.pixels.area
     lmax = min(len(cl) - 1, int(np.sqrt(4 * np.pi / area)))
@@ -141,9 +144,9 @@ def _information_per_area(channel: Channel, cl: Vector) -> float:
     return float((2 * np.arange(lmax + 1) + 1) @ np.log1p(ratio))
 
 
-def _information(channel: Channel, cl: Vector) -> float:
+def _information(channel: Channel, cl: Spectrum) -> float:
     """The sum of ln(1 + S/N) over a channel's modes, roughly, from a sample of its data."""
-    rows = sample_rows(channel.size, 500)
+    rows = sample_rows(channel.size, _SAMPLE)
     if rows.size == 0:
         return 0.0
     response, sigma = channel.response.take(rows), np.sqrt(channel.noise.diagonal()[rows])

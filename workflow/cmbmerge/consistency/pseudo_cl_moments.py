@@ -27,6 +27,7 @@ from cmbmerge.sphere import harmonics, kernels, transforms
 from cmbmerge.sphere.pixels import Pixels
 
 _NEGLIGIBLE = 1e-7  # of the variance of q: a bound on what the offsets' term may leave out
+_LEAST_AMPLITUDE = 1e-6  # of a profile's peak, by which the offsets may be divided
 
 
 @dataclass(frozen=True)
@@ -190,7 +191,7 @@ class IsotropicForms:
         offsets = self._patterns.rows(rows)
         if self._amplitudes is not None:
             offsets = offsets / np.maximum(
-                self._amplitudes[rows, None], 1e-6 * self._amplitudes.max()
+                self._amplitudes[rows, None], _LEAST_AMPLITUDE * self._amplitudes.max()
             )
         return [CoarseProblem(each, self._weights[rows], offsets) for each in self._footprints()]
 

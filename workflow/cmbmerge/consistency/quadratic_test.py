@@ -21,23 +21,31 @@ from cmbmerge.errors import InputError
 from cmbmerge.linalg import tiled
 from cmbmerge.linalg.inverse import BLIND, DenseInverse, indefinite
 from cmbmerge.model.arguments import finite, squared, unit_of, with_blanks
-from cmbmerge.model.covariances import check_covariance
+from cmbmerge.model.covariances import check_covariance, is_symmetric
 from cmbmerge.model.noise import WhiteNoise
 
 _ALL_EIGENVALUES = 1500  # rows, above which a side result makes do with the leading ones
 _LEADING = 256
 _PROBES = 64  # random vectors, which give the correlation of two forms to a few percent
+_NEGATIVE = 1e-3  # of the largest eigenvalue: more than whitening can make of rounding
 
 
 def null_buster(
     z: Vector, noise: Matrix, signal: Matrix, *, offsets: Matrix | None = None
 ) -> NullTest:
-    """Test whether `z` (n) is pure noise, against an excess whose covariance is `signal` (n, n).
+    """Test whether z is pure noise, against an excess of known shape (equation NullbusterEq).
 
-    This is equation NullbusterEq, with its exact tail probability and chi-square. `noise` holds
-    n variances or the covariance. The columns of `offsets` (n, k) are projected out. The
-    amplitude of `signal` does not matter. Data that are masked in `z` are left out. If both `z`
-    and `noise` have units, the noise is converted; else the two are taken to be in one unit.
+        nu = (z' N^-1 S N^-1 z - tr N^-1 S) / sqrt(2 tr (N^-1 S)^2)
+
+    Args:
+        z: The data, (n,), in any unit. Masked ones are left out.
+        noise: N, as n variances or (n, n), in that unit squared. It is converted only if both it
+            and `z` carry a unit.
+        signal: S, the covariance of the excess, (n, n). Its amplitude does not matter.
+        offsets: Patterns of unknown amplitude, (n, k), which are deprojected.
+
+    Returns:
+        `nu`, its exact `p_value` and Gaussian `sigma`, and `chi2` for `dof`.
     """
     unit = unit_of(z)
     masked = getattr(z, "mask", False) if isinstance(z, np.ndarray) else False
@@ -60,7 +68,7 @@ def null_buster(
         raise InputError("null_buster needs some data that are not masked.")
     for name, values in (("z", z), ("signal", signal), ("offsets", columns)):
         finite(values, name, None, (1, 2))
-    if np.abs(signal - signal.T).max() > 1e-5 * np.abs(signal).max():
+    if not is_symmetric(signal):
         raise InputError("null_buster needs a symmetric signal. Give a whole covariance.")
     if noise.ndim == 1:
         WhiteNoise(noise)
@@ -112,7 +120,7 @@ class NullBuster:
     def eigenvalues(self) -> Vector:
         """Those of N^-1 S, increasing."""
         values = linalg.eigvalsh(self._template.T, check_finite=False, driver="ev")
-        if values[0] < -1e-3 * values[-1]:
+        if values[0] < -_NEGATIVE * values[-1]:
             raise InputError("The template has negative eigenvalues. It must be a covariance.")
         return values
 

@@ -1,6 +1,6 @@
 """The sky that a pair shares, after every refusal that takes no solve."""
 
-from cmbmerge.arrays import Vector
+from cmbmerge.arrays import Spectrum, Vector
 from cmbmerge.consistency.options import Options
 from cmbmerge.consistency.pair import equal_responses, overlap
 from cmbmerge.errors import InputError
@@ -10,7 +10,7 @@ from cmbmerge.model.spectra import band_limit
 
 
 def shared_sky(
-    a: Channel, b: Channel, cl: Vector, options: Options, *, required: bool
+    a: Channel, b: Channel, cl: Spectrum, options: Options, *, required: bool
 ) -> Vector | None:
     """`cl` as far as a pair's test needs it. None if they do not overlap, unless `required`."""
     check_distinct(a, b)

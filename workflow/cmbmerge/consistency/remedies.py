@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cmbmerge.arrays import Vector
+from cmbmerge.arrays import Spectrum
 from cmbmerge.consistency import joint
 from cmbmerge.consistency.calibration import relative_error
 from cmbmerge.consistency.choice import Plan
@@ -35,7 +35,7 @@ class Remedy:
 
 
 def find(
-    result: PairResult, plan: Plan, cl: Vector, gain: Calibration, nu_sigma: float | None
+    result: PairResult, plan: Plan, cl: Spectrum, gain: Calibration, nu_sigma: float | None
 ) -> Remedy:
     """`gain` is that of the plan's first channel, and `nu_sigma` the null-buster's with it."""
     assert result.verdict is not None
@@ -89,7 +89,7 @@ def gain_from_dipole(
     return Calibration(r=1 / factor, low=1 / (factor + error), high=1 / (factor - error))
 
 
-def _least_sigma(pairs: list[Pair], plan: Plan, cl: Vector) -> float:
+def _least_sigma(pairs: list[Pair], plan: Plan, cl: Spectrum) -> float:
     """The verdict's significance on the first of these pairs that passes, or else on the best."""
     least, planned = np.inf, plan.options.simulations
     count = planned or default_simulations(plan.pair.first.size + plan.pair.second.size)

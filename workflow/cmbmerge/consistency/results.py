@@ -156,7 +156,7 @@ class PairResult(_Result):
     """The tests of a - r b. `test` is at r = 1, and None if the two cannot be compared.
 
     `verdict` joins `test`, `scales`, the gain and `low_multipoles`. `noise` is what chi-square
-    says of the stated noise. `suspect` is the channel that a diagnosed slip points to.
+    says of the stated noise. `suspect` is the channel that a diagnosis points to.
     `mending_offsets` are the `offsets` that make a failed pair pass, with the gain if that
     `mends`. `difference` is a filtered map of a - b, and is not in the JSON.
     """

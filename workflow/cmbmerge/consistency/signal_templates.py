@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmbmerge.arrays import Matrix, Vector
+from cmbmerge.arrays import Matrix, Spectrum, Vector
 from cmbmerge.errors import InputError
 from cmbmerge.model.arguments import finite, replace_field
 from cmbmerge.model.channel import Channel
+from cmbmerge.model.covariances import is_symmetric
 from cmbmerge.model.foregrounds import Foreground
 from cmbmerge.model.response import Response, signal_covariance
 from cmbmerge.sphere.harmonics import within
@@ -18,11 +19,16 @@ from cmbmerge.sphere.pixels import Pixels
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Template:
-    """By default the CMB; else a `foreground`, a fixed `pattern` or a covariance `matrix`.
+    """The covariance S of the fault that a test looks for. By default it is the CMB's.
 
-    The CMB and a foreground pass through the beam, and `multipoles` (first, last) limits them to
-    a range. A `pattern` or `matrix` has a row for each of `pixels`. It is zero elsewhere, and is
-    sampled with no further smoothing. Without `pixels` it has a row for each datum.
+    Args:
+        multipoles: (first, last), to which the CMB or the foreground is limited.
+        foreground: A component whose spectrum and profile take the CMB's place. Both pass through
+            the beam.
+        pattern: A fixed pattern p, (n,), for S = p p'. It is not smoothed, and its unit is free.
+        matrix: Or S itself, (n, n).
+        pixels: The n pixels of `pattern` or `matrix`, which is zero elsewhere. Without them, it has
+            a row for each datum.
     """
 
     multipoles: tuple[int, int] | None = None
@@ -46,7 +52,7 @@ class Template:
         shape = (rows,) if self.matrix is None else (rows, rows)
         if values.shape != shape:
             raise InputError(f"The template must have shape {shape}, not {values.shape}.")
-        if np.abs(values - values.T).max() > 1e-5 * np.abs(values).max():
+        if not is_symmetric(values):
             raise InputError("The template matrix is not symmetric. Give a whole covariance.")
 
     @property
@@ -58,7 +64,7 @@ class Template:
         """The pattern or the matrix, if the template is either."""
         return self.matrix if self.pattern is None else self.pattern
 
-    def spectrum(self, cl: Vector) -> Vector:
+    def spectrum(self, cl: Spectrum) -> Vector:
         """The template's C_l on the sky, to the band limit of the CMB's `cl`."""
         if self.foreground is not None:
             cl = self.foreground.spatial_spectrum(len(cl) - 1)
@@ -108,7 +114,7 @@ class Template:
         samples[rows < 0] = 0
         return response.mix(samples)
 
-    def covariance(self, response: Response, cl: Vector) -> Matrix:
+    def covariance(self, response: Response, cl: Spectrum) -> Matrix:
         """S in the data of `response`."""
         if self.pattern is not None:
             pattern = self.sampled(self.pattern, response)

@@ -115,7 +115,7 @@ def culprits(pairs: Sequence[PairResult]) -> list[str]:
 
 
 def _guilt(name: str, pairs: Sequence[PairResult]) -> tuple[bool, int, bool]:
-    """Evidence, strongest first: a diagnosed slip, failed pairs, and no clear pass."""
+    """Evidence, strongest first: a diagnosis, failed pairs, and no clear pass."""
     own = [pair for pair in pairs if name in (pair.a, pair.b)]
     cleared = any(
         pair.verdict is not None and pair.verdict.sigma < 2 and pair.consistent for pair in own

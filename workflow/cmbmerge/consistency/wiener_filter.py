@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cmbmerge.arrays import Alm, Vector
+from cmbmerge.arrays import Alm, Spectrum, Vector
 from cmbmerge.linalg.inverse import DiagonalInverse
 from cmbmerge.linalg.sampling import sample_rows
 from cmbmerge.linalg.templates import Templates
@@ -19,13 +19,14 @@ from cmbmerge.sphere.frames import Frame
 from cmbmerge.sphere.pixels import HealpixPixels
 
 _PICTURE_PIXELS = 4_000_000
+_FAINTEST = 1e-2  # of the filter's peak, at which its transforms stop
 
 
 class SkyFilter:
     """From a map whose data each stand for the solid angle `area`, to the sky before any beam."""
 
     def __init__(
-        self, response: Response, area: float, noise: Stationary, patterns: Templates, cl: Vector
+        self, response: Response, area: float, noise: Stationary, patterns: Templates, cl: Spectrum
     ) -> None:
         lmax = min(len(cl) - 1, max(2, int(np.sqrt(4 * np.pi / area))))
         cl, window = harmonics.scalar(cl)[: lmax + 1], response.window(lmax)
@@ -37,7 +38,7 @@ class SkyFilter:
         weights = self._weighting.weights[rows]
         level = np.mean(weights**2 * noise.level[rows]) / weights.mean() ** 2
         total = seen + level * (noise.white + harmonics.padded(noise.spectrum, lmax))
-        self._lmax = harmonics.last_above(seen / total, 1e-2 * np.max(seen / total))
+        self._lmax = harmonics.last_above(seen / total, _FAINTEST * np.max(seen / total))
         self._gain = cl * window / total * area / weights.mean()
 
     def apply(self, values: Vector, frame: Frame) -> Alm:

@@ -22,6 +22,13 @@ _CLEAR = 10.0  # the ratio of foreground to noise power at the smallest scale th
 _BRIGHT = 10.0  # times the median, above which sky gets components of its own
 _LEAST_SPREAD = 0.3  # the rms of ln D below which a profile is not worth its cost
 _LEAST_DIFFERENCE = 0.3  # and that of the ln of the ratio of two, for a second one
+_TRUSTED = 0.1  # of the highest trust, from which a pixel counts in a median
+_BRIGHT_SHARE = 0.01  # of the sky that must be bright, for components of its own
+_BRIGHT_PIXELS = 100  # and the fewest pixels
+_WIDER = 1.5  # the factor between a profile's resolution and the detail that it averages
+_LEAST_WEIGHT = 0.02  # of a beam on observed sky, below which its mean is not used
+_FLOOR = 0.3  # of the median amplitude, so that a chance zero is no hole in a profile
+_FALLBACK = 1e-7  # the weight of the mean, which fills the sky that no beam reaches
 
 
 def low_and_high(powers: Bandpowers, own: Matrix, total: Matrix) -> tuple[Profile | None, ...]:
@@ -56,8 +63,10 @@ def regions(profile: Profile, view: View) -> Regions | None:
     """The view split by brightness; None unless enough of it is far above the median."""
     assert profile.template is not None
     seen = profile.on(view.pixels)
-    median = np.median(seen[view.trust > 0.1 * view.trust.max()])
-    if view.taper @ (seen > _BRIGHT * median) < max(0.01 * view.taper.sum(), 100):
+    median = np.median(seen[view.trust > _TRUSTED * view.trust.max()])
+    if view.taper @ (seen > _BRIGHT * median) < max(
+        _BRIGHT_SHARE * view.taper.sum(), _BRIGHT_PIXELS
+    ):
         return None
     logs = np.log(profile.template / (_BRIGHT * median))
 
@@ -75,10 +84,10 @@ def _spread(values: Vector, view: View) -> float:
 
 def _profile(field: Vector, finest: float, view: View) -> tuple[float, Profile] | None:
     """The resolution in arcminutes and the profile of a field, if the view is wide enough."""
-    width = max(_NARROWEST_ARCMIN, _BEAMS * view.resolution_arcmin, 1.5 * finest)
+    width = max(_NARROWEST_ARCMIN, _BEAMS * view.resolution_arcmin, _WIDER * finest)
     if view.trust.sum() * view.pixels.area < _FEWEST_PATCHES * (width * ARCMIN) ** 2:
         return None
-    detail = _mean(field, view, finest) - _mean(field, view, max(1.5 * width, 3 * finest))
+    detail = _mean(field, view, finest) - _mean(field, view, max(_WIDER * width, 3 * finest))
     nside = 2 ** int(np.ceil(np.log2(4 * np.sqrt(np.pi / 3) / (width * ARCMIN))))
     grid = HealpixPixels(nside=nside, frame="galactic")
     template = _everywhere(np.abs(detail), view, grid, width)
@@ -107,19 +116,21 @@ def _mean(values: Vector, view: View, fwhm_arcmin: float) -> Vector:
     weight, total = (
         smoothed(view.trust * v, view.pixels, view.pixels, fwhm_arcmin) for v in (1, values)
     )
-    return np.where(weight > 0.02, total / np.maximum(weight, 0.02), values)
+    return np.where(weight > _LEAST_WEIGHT, total / np.maximum(weight, _LEAST_WEIGHT), values)
 
 
 def _everywhere(size: Vector, view: View, grid: Pixels, fwhm_arcmin: float) -> Vector:
     """A positive quantity smoothed onto the whole sky, by ever wider beams where it is unknown."""
-    floor = 0.3 * np.median(size[view.trust > 0.1 * view.trust.max()])
+    floor = _FLOOR * np.median(size[view.trust > _TRUSTED * view.trust.max()])
     total, weight = np.zeros(grid.size), np.zeros(grid.size)
     for step, trust in ((1, 1), (3, 1e-2), (9, 1e-4)):
         share, part = (
             smoothed(view.trust * v, view.pixels, grid, step * fwhm_arcmin) for v in (1, size)
         )
-        known = trust * np.clip(share - 0.02, 0, None)
-        total += known * np.log(np.hypot(part / np.maximum(share, 0.02), floor))
+        known = trust * np.clip(share - _LEAST_WEIGHT, 0, None)
+        total += known * np.log(np.hypot(part / np.maximum(share, _LEAST_WEIGHT), floor))
         weight += known
-    logs = (total + 1e-7 * np.log(np.average(size, weights=view.trust) + floor)) / (weight + 1e-7)
+    logs = (total + _FALLBACK * np.log(np.average(size, weights=view.trust) + floor)) / (
+        weight + _FALLBACK
+    )
     return np.exp(smoothed(logs, grid, grid, fwhm_arcmin / 2))

@@ -22,6 +22,7 @@ from cmbmerge.model.foregrounds import Foreground, Profile
 from cmbmerge.sphere import harmonics, kernels, transforms
 
 _PLACES = 5000  # over which a latitude law is averaged in each zone
+_OFFSET_REACH = 40  # l times the footprint's side, above which a mean and dipole take nothing
 
 
 class Bandpowers:
@@ -103,7 +104,7 @@ class Bandpowers:
         """The share of each multipole that taking out a mean and a dipole leaves of a field."""
         pixels, left = self.view.pixels, np.ones(self.view.lmax + 1)
         areas = pixels.areas()
-        lmax = min(self.view.lmax, int(40 / np.sqrt(pixels.size * pixels.area)))
+        lmax = min(self.view.lmax, int(_OFFSET_REACH / np.sqrt(pixels.size * pixels.area)))
         root = np.sqrt(areas) * np.ones(pixels.size)
         basis = orthonormal(self.view.offsets[:, :4] * (root * self._weights[zone])[:, None])
         for column in basis.T:

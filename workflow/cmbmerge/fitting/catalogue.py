@@ -19,6 +19,13 @@ _GALACTIC_WIDTH = 3.0  # of the ln amplitude that the Galactic components share
 # Widths of its prior that a spectrum may stray. Left free, one can become the CMB's own, to explain
 # what a wrong gain or beam lets into the differences, and the merge would then remove the CMB.
 _LIMIT = 4.0
+_FACTOR_OF_TWO = 0.7  # the width of a prior on the ln of a ratio that is only roughly known
+_SPINNING_DUST_GHZ = 50  # below which two bands can show spinning dust
+_DUST_GHZ = 120  # above which three bands can show a second kind of dust
+_RADIO_GHZ = 200  # above which radio emission is negligible, and the infrared background is not
+_CO_REACH = 0.16  # in ln(frequency): half of a usual bandwidth, within which a band holds a line
+_DISTINCT = 0.05  # in ln(frequency), between bands that may hold a line with different strengths
+_TABLE_GHZ, _TABLE_ROWS = 1200, 240  # a fitted spectrum's table reaches past HFI, in steps of 3%
 
 _DUST = Emission(law="modified_blackbody", index=1.55, temperature_k=19.6)
 
@@ -64,18 +71,18 @@ def automatic(frequencies_ghz: Sequence[float]) -> list[Candidate]:
     bands = np.unique(frequencies_ghz)
     low, high = float(bands[0]), float(bands[-1])
     chosen = [_typical("dust", high, "high")]
-    if len(bands) > 3 and np.sum(bands < 50) > 1:
+    if len(bands) > 3 and np.sum(bands < _SPINNING_DUST_GHZ) > 1:
         chosen.append(replace(_typical("spinning_dust", low, "high"), optional=True))
-    if low < 200:
+    if low < _RADIO_GHZ:
         chosen += [_typical("synchrotron", low, "low"), _typical("free_free", low, "low")]
-    lines = [nu for nu in bands.tolist() if np.any(np.abs(np.log(nu / _CO_GHZ)) < 0.16)]
-    if len(bands) > 4 and lines and np.all(np.diff(np.log(lines)) > 0.05):
+    lines = [nu for nu in bands.tolist() if np.any(np.abs(np.log(nu / _CO_GHZ)) < _CO_REACH)]
+    if len(bands) > 4 and lines and np.all(np.diff(np.log(lines)) > _DISTINCT):
         chosen.append(_carbon_monoxide(tuple(lines)))
-    if len(bands) > 5 and np.sum(bands > 120) > 2:
+    if len(bands) > 5 and np.sum(bands > _DUST_GHZ) > 2:
         chosen.append(replace(_typical("cold_dust", high, "high"), optional=True))
-    if low < 200:
+    if low < _RADIO_GHZ:
         chosen.append(_typical("point_sources", low))
-    if len(bands) > 2 and high > 200:
+    if len(bands) > 2 and high > _RADIO_GHZ:
         chosen.append(_typical("infrared_background", high))
     return chosen
 
@@ -87,7 +94,9 @@ def _carbon_monoxide(bands_ghz: tuple[float, ...]) -> Candidate:
     )
     priors = priors_at(part, {"amplitude": 1.5, "slope": 0.4})
     priors["amplitude"] = replace(priors["amplitude"], shared=_GALACTIC_WIDTH)
-    priors |= {f"{nu:g} GHz": Prior(np.log(bands_ghz[0] / nu), 0.7) for nu in bands_ghz[1:]}
+    priors |= {
+        f"{nu:g} GHz": Prior(np.log(bands_ghz[0] / nu), _FACTOR_OF_TWO) for nu in bands_ghz[1:]
+    }
     return Lines(part, priors, "high", optional=True, bands_ghz=bands_ghz)
 
 
@@ -95,8 +104,8 @@ def table_frequencies(channels: Sequence[Channel]) -> Vector:
     """Where to tabulate a spectrum: at each channel, and all around for channels yet to come."""
     centres = [channel.frequency_ghz or 0 for channel in channels]
     ends = [f for c in channels if c.bandpass for f in c.bandpass.frequency_ghz[[0, -1]]]
-    lowest, highest = min(1, *centres, *ends), max(1200, *centres, *ends)
-    return np.union1d(centres, np.geomspace(0.99 * lowest, 1.01 * highest, 240).round(4))
+    lowest, highest = min(1, *centres, *ends), max(_TABLE_GHZ, *centres, *ends)
+    return np.union1d(centres, np.geomspace(0.99 * lowest, 1.01 * highest, _TABLE_ROWS).round(4))
 
 
 def with_correlation(
@@ -109,7 +118,7 @@ def with_correlation(
     table = table_frequencies(channels)
     part = replace(members[0].part, name="correlated", coherence=20)
     priors = priors_at(part, {"slope": 0.4, "coherence": 0.7})
-    priors |= {member.name: Prior(0, 0.7) for member in members}
+    priors |= {member.name: Prior(0, _FACTOR_OF_TWO) for member in members}
     shared = Correlated(part, priors, "high", members=members, frequencies_ghz=tuple(table))
     return [*candidates, shared]
 

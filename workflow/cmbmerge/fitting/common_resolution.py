@@ -29,6 +29,13 @@ _FEWEST_MODES = 10
 _FEWEST_PIXELS = 30
 _EDGE_BEAMS = 1.2  # the width of the taper; a wider one hides the bright sky beside a mask
 _PATCH = 0.2  # of the sky; less needs a wider taper, against scales that are larger than it
+_MOST_OF_BIN = 0.8  # the share of a bin's l that a map must measure, to join it
+_LOWEST_MODE = 2.4  # l times the root of the sky's share, below which a footprint has no mode
+_LAST_BIN = 1.15  # the least ratio of the last bin's ends
+_NARROWEST_BIN = 1.1  # and of any other's
+_COUPLED = 1.5  # times the last l of the bins, up to which the taper couples into them
+_MARGIN = 20  # in l, added to that for small footprints
+_LEAST_LOSS = 0.02  # the share of a filter beyond an edge that is always trusted
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -80,7 +87,9 @@ def views_of(
     reach = int(np.flatnonzero(measures.sum(axis=0) > 1).max(initial=0))
     bins = list(pairwise(_bin_edges(sky, 2, reach)))
     views = []
-    for members, run in groupby(bins, lambda b: tuple(measures[:, b[0] : b[1]].mean(axis=1) > 0.8)):
+    for members, run in groupby(
+        bins, lambda b: tuple(measures[:, b[0] : b[1]].mean(axis=1) > _MOST_OF_BIN)
+    ):
         maps = [channel for channel, member in zip(group, members, strict=True) if member]
         if len(maps) > 1:
             views.append(_view(maps, cl, np.unique(list(run)), with_cmb))
@@ -103,9 +112,9 @@ def _measures(channel: Channel, lmax: int) -> Vector:
 
 def _bin_edges(sky: float, first: int, last: int) -> Index:
     """Bins of about half an octave within first..last, none so narrow as to have few modes."""
-    edges = [max(first, int(2.4 / np.sqrt(sky)), 2)]
-    for edge in [*_EDGES[last > _EDGES * 1.15], last + 1]:
-        if edge > 1.1 * edges[-1] and sky * (edge**2 - edges[-1] ** 2) >= _FEWEST_MODES:
+    edges = [max(first, int(_LOWEST_MODE / np.sqrt(sky)), 2)]
+    for edge in [*_EDGES[last > _EDGES * _LAST_BIN], last + 1]:
+        if edge > _NARROWEST_BIN * edges[-1] and sky * (edge**2 - edges[-1] ** 2) >= _FEWEST_MODES:
             edges.append(edge)
     return np.array(edges)
 
@@ -122,10 +131,10 @@ def _common_pixels(maps: Sequence[Channel]) -> Pixels:
 def _view(maps: Sequence[Channel], cl: Vector, edges: Index, with_cmb: bool) -> View:
     pixels = _common_pixels(maps)
     # The filters must not end abruptly, or they would ring; the windows end them.
-    reach = min(2 * pixels.quadrature_limit, 3 * int(edges[-1]) + 20)
+    reach = min(2 * pixels.quadrature_limit, 3 * int(edges[-1]) + _MARGIN)
     windows = [channel.response.window(reach) for channel in maps]
     window = np.abs(windows).min(axis=0)
-    lmax = min(pixels.quadrature_limit, int(1.5 * edges[-1]) + 20, len(cl) - 1)
+    lmax = min(pixels.quadrature_limit, int(_COUPLED * edges[-1]) + _MARGIN, len(cl) - 1)
     carriers = [
         Resampler(channel.pixels, pixels, window_ratio(window, own), pixels.frame)
         for channel, own in zip(maps, windows, strict=True)
@@ -171,7 +180,7 @@ def _trust(
     rough = noises[int(np.argmax([channel.response.resolution_arcmin for channel in maps]))]
     for channel, own, window, noise in zip(maps, filters, windows, noises, strict=True):
         removed = harmonics.variance(cl[: own.size] * (window[: own.size] * (1 - own)) ** 2)
-        allowed = max(0.5 * np.sqrt((noise + rough) / (removed + 1e-30)), 0.02)
+        allowed = max(0.5 * np.sqrt((noise + rough) / (removed + 1e-30)), _LEAST_LOSS)
         if allowed < 1 and not channel.pixels.is_whole_sky:
             width = np.sqrt(max(widest**2 - channel.response.beam.width_arcmin**2, 0))
             share = smoothed(np.ones(channel.size), channel.pixels, pixels, width)

@@ -21,6 +21,7 @@ _BEAM_WIDTH = 0.3  # in ln b_l, at the last l of the fit; a tenth of the beam's 
 _FAINT = -2.0  # the ln of a stray signal's first share in what only its map has
 _STRAY_WIDTH = 4.0
 _STRAY_TILT = Prior(-2.0, 1.0, limit=2.0)  # from the CMB's own spectrum to l^-4 times it
+_QUIET = 0.25  # the quantile of a map's power over the CMB's, at which foregrounds add least
 
 
 def unexplained(powers: Bandpowers) -> Matrix:
@@ -54,7 +55,7 @@ class Faults:
             sign = signs.get(p.view.names[anchor], 1.0)
             for c, name in enumerate(p.view.names):
                 signs.setdefault(name, sign if likeness[anchor, c] >= 0 else -sign)
-                gains.setdefault(name, float(np.log(np.quantile(own[:, c] / cmb, 0.25)) / 2))
+                gains.setdefault(name, float(np.log(np.quantile(own[:, c] / cmb, _QUIET)) / 2))
                 strays.setdefault(name, float(np.log(unexplained(p)[0, c] / cmb[0])))
         return cls(signs, gains, strays, first, max(int(p.view.edges[-1]) for p in powers))
 

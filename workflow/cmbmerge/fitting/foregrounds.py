@@ -11,7 +11,7 @@ import numpy as np
 from cmbmerge.arrays import Vector
 from cmbmerge.errors import InputError
 from cmbmerge.fitting.components import listed
-from cmbmerge.fitting.instrument_terms import ALIASING, known_noise, noise_term
+from cmbmerge.fitting.instrument_terms import ALIASING, STATED_ERROR, known_noise, noise_term
 from cmbmerge.fitting.likelihood import Likelihood
 from cmbmerge.fitting.maps import band_count, in_order
 from cmbmerge.fitting.measurements import Measurements
@@ -167,7 +167,7 @@ def _noise_warnings(channels: Sequence[Channel], model: Model, cl: Vector) -> li
         + _noise_advice(channel, channels, cl, factor)
         for channel in stated
         for factor, error in [model.noise.get(channel.name, (1, 0))]
-        if abs(np.log(factor)) > max(0.15, 4 * error)
+        if abs(np.log(factor)) > max(STATED_ERROR, 4 * error)
     ]
 
 

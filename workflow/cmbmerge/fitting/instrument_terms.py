@@ -13,10 +13,13 @@ from cmbmerge.model.channel import Channel
 
 NOISE = "(noise)"
 
+STATED_ERROR = 0.15
+"""The relative error that a stated noise rms is allowed."""
+
 
 def known_noise(maps: Sequence[Channel]) -> dict[str, Prior]:
     """Room for each noise level to be somewhat off, lest that be taken for a foreground."""
-    return {channel.name: Prior(0, 0.15) for channel in maps}
+    return {channel.name: Prior(0, STATED_ERROR) for channel in maps}
 
 
 def noise_term(priors: Mapping[str, Prior]) -> Term:

@@ -31,6 +31,7 @@ _LOOSE = 0.125  # and 4 sigma
 # Gains in -2 ln(posterior), beyond 1 for each parameter that they cost.
 _REFUTED = 9.0  # 3 sigma, by which a wrong beam, a wrong stated level or a stray signal shows
 _WRONG_GAIN = 25.0  # 5 sigma; a fault that is less clear adds next to nothing to the noise
+_ACCURACY = 0.02  # to which the model of a cell is trusted
 
 
 def joint_level(channel: Channel, others: Sequence[Channel], cl: Vector) -> Level:
@@ -73,7 +74,7 @@ class _Joint:
         self.candidates = (
             with_correlation(automatic(known), maps) if len(known) == len(maps) else []
         )
-        self.likelihood = Likelihood(powers, accuracy=0.02, with_cmb=True)
+        self.likelihood = Likelihood(powers, accuracy=_ACCURACY, with_cmb=True)
         self.faults = Faults.of(powers)
 
     def level(self, name: str) -> Level:

@@ -24,6 +24,9 @@ MOST_PIXELS = 2**20
 _FEWEST_PIXELS = 80  # of an overlap that is worth fitting
 _MOST_GROUPS = 6
 _DRAWS = 16  # of dense noise, to find its spectrum
+_CURVATURE = 1e-3  # below this, a patch is too flat to tell a dipole from its mean
+_PER_MAP = 0.01  # the worth of one more map in a group, where a band counts 1
+_PLACES = 4000  # of each map, by which the overlaps are measured
 
 
 def in_order(channels: Sequence[Channel]) -> list[Channel]:
@@ -44,7 +47,7 @@ def simplified(channel: Channel, *, coarsen: bool = True) -> Channel:
         channel = _coarser(channel, coarser)
     sample = channel.take(sample_rows(channel.size))
     columns = np.column_stack([np.ones(sample.size), sample.pixels.vectors()])
-    fitted = np.linalg.lstsq(columns, sample.data, rcond=1e-3)[0]
+    fitted = np.linalg.lstsq(columns, sample.data, rcond=_CURVATURE)[0]
     dipole = np.concatenate([block.vectors() @ fitted[1:] for block in channel.pixels.blocks()])
     return replace(channel, data=channel.data - fitted[0] - dipole)
 
@@ -135,7 +138,7 @@ def overlapping(maps: Sequence[Channel]) -> list[list[Channel]]:
 
     def worth(row: Vector) -> float:
         bands = band_count(list(compress(maps, row)))
-        return float(areas @ covers[:, row].all(axis=1) * (bands - 1 + 0.01 * row.sum()) ** 2)
+        return float(areas @ covers[:, row].all(axis=1) * (bands - 1 + _PER_MAP * row.sum()) ** 2)
 
     groups: list[list[Channel]] = []
     used, seen = np.zeros(len(maps), bool), np.zeros(len(areas), bool)
@@ -152,7 +155,7 @@ def _coverage(maps: Sequence[Channel]) -> tuple[Matrix, Vector]:
     """Which maps see each of some places, (places, maps), and the solid angle of each place."""
     covers, areas = [], []
     for channel in maps:
-        places = channel.pixels.sample(4000)
+        places = channel.pixels.sample(_PLACES)
         seen = np.column_stack([other.pixels.rows_at(places) >= 0 for other in maps])
         covers.append(seen)
         areas.append(channel.pixels.area * channel.size / places.size / seen.sum(axis=1))

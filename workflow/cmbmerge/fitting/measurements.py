@@ -16,6 +16,11 @@ from cmbmerge.model.foregrounds import Profile
 from cmbmerge.sphere.pixels import Pixels
 
 _ZONE_PIXELS = 300  # the fewest that make a zone
+_FLOOR = 1e-2  # of a profile's mean, below which it does not raise a pixel's weight
+_TRUSTED = 0.1  # of the taper's peak, from which a pixel helps to place the zones
+_FAINT_ZONE = 0.2  # the quantile of brightness at the first zone's centre
+_BRIGHT_ZONE = 0.95  # and at the last one's
+_ALIKE = 0.02  # in ln D, below which two zones are one
 
 
 @dataclass(frozen=True)
@@ -72,12 +77,12 @@ def _zones(view: View, profiles: Sequence[Profile], count: int) -> list[Vector]:
     if not profiles:
         return [np.ones(view.pixels.size)]
     values = np.array([profile.on(view.pixels) for profile in profiles])
-    values = np.maximum(values, 1e-2 * values.mean(axis=1, keepdims=True) + 1e-300)
+    values = np.maximum(values, _FLOOR * values.mean(axis=1, keepdims=True) + 1e-300)
     logs = np.log(values / values.max(axis=1, keepdims=True)).mean(axis=0)
     count = min(count, int(view.taper.sum() / _ZONE_PIXELS))
-    known = logs[view.taper > 0.1 * view.taper.max()]
-    centres = np.quantile(known, np.linspace(0.2, 0.95, max(count, 1)))
-    if count < 2 or np.diff(centres).min() < 0.02:
+    known = logs[view.taper > _TRUSTED * view.taper.max()]
+    centres = np.quantile(known, np.linspace(_FAINT_ZONE, _BRIGHT_ZONE, max(count, 1)))
+    if count < 2 or np.diff(centres).min() < _ALIKE:
         return [np.exp(-logs)]
     place = np.interp(logs, centres, np.arange(count))
     distances = np.minimum(np.abs(place - np.arange(count)[:, None]), 1)

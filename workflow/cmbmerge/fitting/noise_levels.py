@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 _GOOD_ALONE = 0.02  # a relative error at which other channels are not needed
 _TILES = 96  # 25,000 pixels, which can give a level to 0.5%
 _TRIAL = 16  # one tile in so many shows whether the rest are worth their time
+_ROUGH = 0.1  # the relative error of a level that is warned of
 
 
 def fit_noise(channel: Channel, others: Sequence[Channel], cl: Vector) -> Channel:
@@ -47,7 +48,7 @@ def fit_noise(channel: Channel, others: Sequence[Channel], cl: Vector) -> Channe
     noise = channel.noise.scaled(level.factor)
     rms, error = float(np.sqrt(np.median(noise.diagonal()))), level.stated_error
     log.log(
-        logging.WARNING if error > 0.1 else logging.INFO,
+        logging.WARNING if error > _ROUGH else logging.INFO,
         "%s: the noise is %.4g uK a pixel, +- %.1f%%, from %s",
         *(channel.name, rms, 100 * error, ", ".join(level.helpers) or "its own small scales"),
     )

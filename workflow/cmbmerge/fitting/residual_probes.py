@@ -31,6 +31,10 @@ _NARROWEST_ARCMIN = 10.0  # beyond the acoustic peaks, C_l^-1 is no longer near 
 _MOST_LOST = 0.15  # the share of a beam that may fall outside a map before a pixel loses weight
 _ZONES = (0.3, 0.7, 0.95)  # their centres, as quantiles of the foregrounds' brightness
 _PLACES = 24  # in each zone, over which the response to gains is averaged
+_FLOOR = 1e-3  # of a profile's mean square, below which it does not place a pixel
+_ALIKE = 0.05  # in ln D^2, below which the zones are one
+_FEWEST_BEAMS = 30  # of trusted sky, for a likeness to mean anything
+_BINS = 40  # of l, in which the response to gains is found
 
 
 @dataclass(frozen=True)
@@ -42,9 +46,9 @@ class Zones:
 
     @classmethod
     def of(cls, profiles: Matrix) -> Zones:
-        floors = 1e-3 * profiles.mean(axis=0) + 1e-300
+        floors = _FLOOR * profiles.mean(axis=0) + 1e-300
         centres = np.quantile(np.log(profiles + floors).mean(axis=1), _ZONES)
-        return cls(centres if np.diff(centres).min() > 0.05 else centres[:1], floors)
+        return cls(centres if np.diff(centres).min() > _ALIKE else centres[:1], floors)
 
     def shares(self, profiles: Matrix) -> Matrix:
         """(zones, pixels), which sum to 1, for the components' D^2 in each pixel."""
@@ -91,7 +95,7 @@ def probe(problem: Problem, sky: SkyMap, estimates: Mapping[str, SkyMap]) -> Pro
     values = project_out(reduced(sky.values), ignored)
     patterns = np.array([reduced(part.values) for part in estimates.values()])
     trust = _away_from_edges(problem, pixels, response.resolution_arcmin)
-    if trust.sum() * pixels.area < 30 * (width * ARCMIN) ** 2:
+    if trust.sum() * pixels.area < _FEWEST_BEAMS * (width * ARCMIN) ** 2:
         return None
     profiles = squared_profiles(problem.dataset.foregrounds, pixels)
     rows, per_gain, power, pairs = [], [], 0.0, 0.0
@@ -151,7 +155,7 @@ def _per_gain(
 ) -> Matrix:
     """A wrong gain lets the CMB, whose weighted `spectrum` this is, into the estimates."""
     dataset, target, lmax = problem.dataset, problem.target, len(spectrum) - 1
-    edges = np.unique(np.geomspace(2, lmax + 1, 40).astype(int))
+    edges = np.unique(np.geomspace(2, lmax + 1, _BINS).astype(int))
     ell = (edges[:-1] + edges[1:] - 1) // 2
     variances = np.add.reduceat((2 * np.arange(lmax + 1) + 1) * spectrum / (4 * np.pi), edges[:-1])
     order = np.argsort(profiles.prod(axis=1), kind="stable")

@@ -35,6 +35,8 @@ _SPECTRUM_ERRORS = np.r_[0, np.geomspace(1e-3, 3, 30)]  # relative, in each band
 _GAIN_ERRORS = np.geomspace(1e-3, 0.3, 18)
 _USUAL_GAIN_ERROR = 0.01  # larger ones count against the model
 _ROUGHNESS = 0.3, 0.1  # of the response to gains: in each zone, and in each number
+_NEGLIGIBLE = 1e-12  # of a probe's largest variance over the zones
+_INDEPENDENT = 1e-6  # an eigenvalue of the probes' correlations, below which they repeat
 
 
 @dataclass(frozen=True)
@@ -152,9 +154,9 @@ class _Fit:
     def __init__(self, probes: Probes, scales: Vector) -> None:
         # A component may be absent from a zone, but for rounding.
         chance = np.diagonal(probes.chance).reshape(probes.seen.shape)
-        scale = np.where(chance > 1e-12 * chance.max(axis=0), chance, np.inf).ravel() ** -0.5
+        scale = np.where(chance > _NEGLIGIBLE * chance.max(axis=0), chance, np.inf).ravel() ** -0.5
         strengths, axes = np.linalg.eigh(probes.chance * np.outer(scale, scale))
-        kept = strengths > 1e-6
+        kept = strengths > _INDEPENDENT
         whitening = (axes[:, kept] / np.sqrt(strengths[kept])).T * scale
         seen, count = whitening @ probes.seen.ravel(), probes.seen.size
         zones = len(probes.seen)

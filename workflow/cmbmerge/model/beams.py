@@ -13,9 +13,11 @@ from cmbmerge.sphere.harmonics import FWHM_PER_SIGMA, gaussian_window
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Beam:
-    """A Gaussian of `fwhm_arcmin`, times `table` (b_l from l = 0) if there is one.
+    """A round beam: b_l = exp(-l (l + 1) sigma^2 / 2), times any table.
 
-    Zeros that a table starts with, at l = 0 and 1, mean "not given" and count as 1.
+    Args:
+        fwhm_arcmin: The Gaussian's full width at half maximum, 2.355 sigma.
+        table: b_l from l = 0. Zeros at l = 0 and 1 mean "not given", and count as 1.
     """
 
     fwhm_arcmin: float = 0.0

@@ -25,15 +25,24 @@ from cmbmerge.sphere.pixels import Pixels, common_rows
 log = logging.getLogger(__name__)
 
 _LARGEST_ROOT = 15_000
+_CELLS_PER_BEAM = 1.5  # cubes that a surface cuts, over the squares of that side which cover it
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Channel:
-    """Data in uK_CMB, with their response to the sky, their noise and their offsets.
+    """One measurement of the sky x: y = A x + n (equation ModelEq1).
 
-    `source` is a digest of the numbers in the file before any cut or conversion, by which the
-    same data are known again. `fitted_with` is None if the noise level was stated, else the
-    names of the other channels that helped to fit it. `provenance` must be fit for JSON.
+    Args:
+        name: It must differ from those of the channels that it meets.
+        data: y, (n,), in uK_CMB, with nothing missing.
+        response: A, with n rows.
+        noise: The covariance of n.
+        offsets: Patterns of unknown amplitude in y.
+        frequency_ghz, bandpass: Where it observes, which foregrounds need.
+        band: The group of channels that see the same foregrounds.
+        source: A digest of its file's numbers before any cut, by which they are known again.
+        fitted_with: None if the noise level was stated, else the channels that helped to fit it.
+        provenance: Anything that is fit for JSON.
     """
 
     name: str
@@ -103,10 +112,12 @@ class Channel:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Correlation:
-    """N12 between the channels named `first` and `second`.
+    """The noise N12 that two channels share (equation NoiseCovDefEq).
 
-    Either `matrix`, with a row per datum of `first` and a column per datum of `second`, or a
-    `coefficient` rho: N12 = rho N1^(1/2) N2^(1/2), joining the data that the two have in common.
+    Args:
+        first, second: Their names.
+        coefficient: rho in N12 = rho N1^(1/2) N2^(1/2), between the data that they have in common.
+        matrix: Or N12 itself in uK_CMB^2, (data of `first`, data of `second`).
     """
 
     first: str
@@ -133,7 +144,7 @@ def area_per_datum(channel: Channel) -> float:
         return channel.pixels.area * channel.pixels.size / channel.size
     side = max(response.beam.width_arcmin, 1.0) * ARCMIN
     cells = np.unique(np.floor(channel.pixels.vectors() / side), axis=0)
-    return len(cells) * side**2 / 1.5 / channel.size
+    return len(cells) * side**2 / _CELLS_PER_BEAM / channel.size
 
 
 def by_sharpness(channels: Sequence[Channel]) -> list[int]:

@@ -46,6 +46,11 @@ def check_symmetric(matrix: Matrix, name: object) -> None:
             )
 
 
+def is_symmetric(matrix: Matrix) -> bool:
+    """Whether a template is, to the same share of its largest element."""
+    return bool(np.abs(matrix - matrix.T).max() <= _ASYMMETRY * np.abs(matrix).max())
+
+
 def symmetrized(matrix: Matrix, name: object) -> Matrix:
     """Check a covariance, and remove in place the asymmetry that rounding has left."""
     check_symmetric(matrix, name)

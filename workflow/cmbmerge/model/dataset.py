@@ -22,21 +22,29 @@ from cmbmerge.model.spellings import spelt_alike
 from cmbmerge.sphere import harmonics
 
 _WHITE_FLOOR = 0.01  # the least share of a matrix-free map's error variance that counts as white
+_FLOOR = 1e-6  # of a map's variance, added so that rounding leaves its covariance definite
+_COMPARED = 100_000  # data of two channels, which show whether they are the same
+_FEWEST_COMPARED = 8  # fewer can be proportional by chance
+_SINGLE = 2e-7  # the relative rounding of single precision
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SkyMap:
-    """An estimate of the sky as `response` sees it, in uK_CMB, on the pixels that are constrained.
+    """An estimate of the sky, on the m pixels that the data constrain.
 
-    The map is the sky up to the multipoles in `removed`, which no channel measures. Other
-    modes that nothing measures are the columns of `unconstrained`: they are zero in `values`,
-    and their expected sky variance is counted in `sigma` and `covariance`. Without a covariance,
-    `unmeasured_variance` is that part of sigma^2.
-
-    `covariance` comes from the dense solver, and is None there if the errors are independent.
-    `error_spectrum` is the errors' mean C_l. `weighted_residual` is N^-1 (y - A x) of all channels,
-    kept where N holds foregrounds, whose estimate is their covariance times it. `details` says
-    how the map was made, and is fit for JSON.
+    Args:
+        response: Its pixels, beam and any filter.
+        values, sigma: The map and its error, (m,), in uK_CMB.
+        covariance: The errors' (m, m), in uK_CMB^2 (equation ComboCovarEq). Only the dense solver
+            gives it, and only if they are correlated.
+        error_spectrum: Their mean C_l in uK^2, from l = 0.
+        removed: The multipoles that no channel measures. The map is the sky up to those.
+        unconstrained: Other modes that nothing measures, (m, k). They are zero in `values`, and the
+            sky's variance in them counts in `sigma` and `covariance`.
+        unmeasured_variance: That part of sigma^2, where there is no covariance.
+        weighted_residual: N^-1 (y - A x) of all the data, kept where N holds foregrounds. Their
+            estimate is their covariance times it.
+        details: How the map was made, fit for JSON.
     """
 
     response: Response
@@ -69,7 +77,12 @@ class DataSet:
     """Channels with everything that their joint likelihood needs.
 
     This is the pair (A' N^-1 A, A' N^-1 y) in factored form, so nothing is lost, and joining two
-    data sets adds their information. `map` is the unbiased view, `wiener` the filtered one.
+    data sets adds their information (equation ComboEq2).
+
+    Args:
+        name: That of the set, and of its map when it is tested as a channel.
+        channels, correlations, foregrounds: The data, their shared noise, and the components.
+        map, wiener: The unbiased and the Wiener-filtered view of them, once they are combined.
     """
 
     name: str
@@ -95,7 +108,7 @@ def _map_noise(sky: SkyMap, sigma: Vector, offsets: Offsets) -> Noise:
         # Modes that are projected out may have any variance; some makes the matrix definite.
         basis = orthonormal(offsets.columns(sky.response))
         covariance = tiled.add_gram(sky.covariance.copy(), basis, np.mean(sigma**2))
-        covariance[np.diag_indices_from(covariance)] += 1e-6 * sigma**2
+        covariance[np.diag_indices_from(covariance)] += _FLOOR * sigma**2
         return DenseNoise(covariance)
     if sky.unmeasured_variance is not None:
         sigma = np.sqrt(np.maximum(sigma**2 - sky.unmeasured_variance, 1e-12 * sigma**2))
@@ -118,13 +131,13 @@ def join(
     if not channels:
         raise InputError(f"{name}: there is no channel to combine.")
     names = {channel.name for channel in channels}
-    links = {
+    by_pair = {
         frozenset((link.first, link.second)): link
         for link in (*(link for part in sets for link in part.correlations), *correlations)
         if {link.first, link.second} <= names
     }
     foregrounds = next((part.foregrounds for part in sets if part.foregrounds), ())
-    alike, shared = spelt_alike(channels, list(links.values()))
+    alike, shared = spelt_alike(channels, list(by_pair.values()))
     for first, second in combinations(alike, 2):
         check_distinct(first, second)
     return DataSet(
@@ -138,7 +151,7 @@ def check_distinct(first: Channel, second: Channel) -> None:
     same_file = first.source is not None and first.source == second.source
     same_kind = first.pixels.grid == second.pixels.grid and first.response.matrix is None
     if (same_file and (rows.size or not same_kind)) or _proportional(
-        first.data[rows[:100_000]], second.data[columns[:100_000]]
+        first.data[rows[:_COMPARED]], second.data[columns[:_COMPARED]]
     ):
         raise InputError(
             f"{first.name} and {second.name} are the same data, and counting them twice would "
@@ -153,7 +166,7 @@ def check_distinct(first: Channel, second: Channel) -> None:
 
 def _proportional(a: Vector, b: Vector) -> bool:
     """Whether two lists of numbers are one, up to a factor and single-precision rounding."""
-    if a.size < 8 or np.ptp(a) == 0 or np.ptp(b) == 0:
+    if a.size < _FEWEST_COMPARED or np.ptp(a) == 0 or np.ptp(b) == 0:
         return False
     a, b = a - a.mean(), b - b.mean()
-    return bool(np.linalg.norm(a - b * (a @ b) / (b @ b)) < 2e-7 * np.linalg.norm(a))
+    return bool(np.linalg.norm(a - b * (a @ b) / (b @ b)) < _SINGLE * np.linalg.norm(a))

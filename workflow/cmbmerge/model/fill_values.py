@@ -29,6 +29,8 @@ _HUGE = 1e15  # no template or weight is larger
 # Gaussian data. The sky has bright sources, but no deep pits.
 _GAP_IF_USUAL, _GAP_IF_REPEATED, _GAP_IF_ROUGH, _GAP_BELOW, _GAP_ABOVE = 0.25, 1.0, 3.0, 20.0, 1e6
 _TIGHT = 20.0  # times its own width, by which a cluster of blurred fills lies apart
+_DECILES_TO_RANGE = 1.8  # from the 10% to 90% range of Gaussian data, to that from 1% to 99%
+_STEPS = 4.5  # on each side of a value, over which rounding is measured
 
 
 def undeclared(
@@ -68,7 +70,9 @@ def _least_outlier(
     for i in sorted({*(widest + 1).tolist(), *range(heights.size)[1:][-_MOST_FILLS:]}):
         rest, beyond, value = heights[:i], heights[i:], float(sign * heights[i])
         low, middle, high = rest[np.round(np.array([0.1, 0.5, 0.9]) * (i - 1)).astype(int)]
-        scale = max(1.8 * (high - low), rest[-1] - middle, 0 if noisy else abs(middle))
+        scale = max(
+            _DECILES_TO_RANGE * (high - low), rest[-1] - middle, 0 if noisy else abs(middle)
+        )
         if not scale or (noisy and i < _FEWEST):
             continue
         gap, single = gaps[i - 1] / scale, beyond.size <= _MOST_FILLS
@@ -109,7 +113,7 @@ def _repeated(distinct: Vector, counts: Vector) -> list[float]:
         near = np.r_[counts[max(0, i - _NEIGHBOURS) : i], counts[i + 1 : i + 1 + _NEIGHBOURS]]
         # A compressed image rounds each row to its own steps, and zero is among them all.
         step = np.diff(distinct[max(0, i - 1) : i + 2]).min()
-        first, last = np.searchsorted(distinct, distinct[i] + step * np.array([-4.5, 4.5]))
+        first, last = np.searchsorted(distinct, distinct[i] + step * np.array([-_STEPS, _STEPS]))
         rounded = (counts[first:last].sum() - counts[i]) // 16  # half the mean count of a step
         if counts[i] >= 4 * max(near.max(), rounded) + _SEVERAL / 2:
             found.append(float(distinct[i]))

@@ -23,6 +23,8 @@ _STRAIGHT = 300  # the l above which no spectrum is curved
 
 Law: TypeAlias = Literal["power_law", "free_free", "modified_blackbody", "spinning_dust", "table"]
 
+_SAMPLE = 4000  # pixels, over which a profile is averaged
+
 
 class Tuned(Protocol):
     """Anything that observes at a frequency, such as a channel."""
@@ -43,6 +45,11 @@ class Emission:
     | modified_blackbody | nu^(index + 1) / (exp(h nu / k temperature_k) - 1)          |
     | spinning_dust      | exp(-ln(nu / peak_ghz)^2 / 2 width^2) / nu^2                |
     | table              | columns (GHz, T_RJ), interpolated as a power law            |
+
+    Args:
+        law: One of the above.
+        index, temperature_k, peak_ghz, width: Those that it names; `width` is in ln(nu).
+        table: (rows, 2), for the law `table`.
     """
 
     law: Law
@@ -91,8 +98,13 @@ class Emission:
 class Profile:
     """The factor D by which a component's rms depends on position.
 
-    It is (sin^2 b + sin^2 min_latitude_deg)^(-latitude_power / 2), near 1 at the Galactic poles,
-    times `template`, a whole-sky map on `pixels`, if there is one.
+        D = (sin^2 b + sin^2 b_min)^(-p / 2), times any template
+
+    Args:
+        latitude_power: p. D is near 1 at the Galactic poles.
+        min_latitude_deg: b_min, below which D levels off.
+        template: A whole-sky RING map of pure numbers, which is interpolated bilinearly.
+        pixels: Its grid.
     """
 
     latitude_power: float = 0.0
@@ -130,14 +142,20 @@ class Profile:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Foreground:
-    """One component. At `reference_ghz`, where D = 1, it has the spectrum
+    """One component, which counts as noise with the covariance F (x) D C D (equation ForegNeq1).
 
-        C_l = 2 pi amplitude^2 / (10 * 11) * (max(l, 2) / 10)^slope   in uK_RJ^2,
+        C_l = 2 pi amplitude^2 / (10 * 11) * (max(l, 2) / 10)^slope   in uK_RJ^2
 
-    so `amplitude` is sqrt(D_l) at l = 10 in uK_RJ, and point sources have slope 0. `shape`, a
-    table from l = 0 that ends in a power law of `slope`, replaces (max(l, 2) / 10)^slope. A
-    spectral index that scatters by delta has `coherence` 1/delta. `curvature` is the rise of the
-    slope for each e-fold of l from 10, up to l = 300; the plain slope goes on from there.
+    Args:
+        name: That of its map.
+        emission: Its mean spectrum.
+        reference_ghz: The frequency at which C_l is stated.
+        amplitude: sqrt(D_l) at l = 10 in uK_RJ, where D = 1.
+        slope: That of C_l; 0 for point sources.
+        coherence: xi in ln(nu), over which it decorrelates. An index that scatters by d has 1 / d.
+        profile: D; by default 1.
+        shape: A table from l = 0 in place of (max(l, 2) / 10)^slope, which `slope` continues.
+        curvature: The rise of the slope for each e-fold of l from 10, up to l = 300.
     """
 
     name: str
@@ -215,7 +233,7 @@ def band_spectrum(
 ) -> Vector:
     """The spectrum of all that a channel sees on `pixels`: the CMB and the mean foregrounds."""
     lmax, total = len(cl) - 1, cl.copy()
-    means = squared_profiles(foregrounds, pixels.sample(4000)).mean(axis=0)
+    means = squared_profiles(foregrounds, pixels.sample(_SAMPLE)).mean(axis=0)
     for part, mean in zip(foregrounds, means, strict=True):
         total += mean * part.response(channel) ** 2 * part.spatial_spectrum(lmax)
     return total

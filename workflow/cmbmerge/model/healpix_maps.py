@@ -34,11 +34,18 @@ def healpix_channel(
     frequency_ghz: float | None = None,
     blank: Sequence[float] | float | None = None,
 ) -> Channel:
-    """A channel from a whole-sky map in RING order and uK_CMB, with white noise.
+    """A channel with white noise, from a map as healpy has it.
 
-    Pixels that are NaN, UNSEEN or masked, or whose `sigma_uk` is, are unobserved. So are those
-    that hold a value in `blank`; by default such fill values are found from the map, with a
-    warning. `multipoles` are projected out: (0, 1) for the monopole and dipole.
+    Args:
+        name: That of the channel.
+        ring_map_uk: The whole sky in RING order, (12 nside^2,), in uK_CMB. Pixels that are NaN,
+            UNSEEN or masked, here or in `sigma_uk`, are unobserved.
+        sigma_uk: The noise rms in uK_CMB: one number, or one for each pixel.
+        fwhm_arcmin: That of its Gaussian beam.
+        frame: `galactic`, `equatorial` or `ecliptic`.
+        multipoles: Those to deproject: (0, 1) for the monopole and dipole.
+        frequency_ghz: Needed for foregrounds.
+        blank: Values that mark missing data. By default they are searched for, with a warning.
     """
     values = with_blanks(ring_map_uk, f"{name}: the map", "uK", (1,))
     sigma = with_blanks(sigma_uk, f"{name}: `sigma_uk`", "uK", (0, 1))
@@ -75,7 +82,12 @@ def healpix_channel(
 
 
 def healpix_map(sky: SkyMap, values: Vector | None = None) -> Vector:
-    """A whole-sky RING array of the map, or of other `values` on its pixels; NaN elsewhere."""
+    """A whole-sky RING array, (12 nside^2,), with NaN where the map has no pixel.
+
+    Args:
+        sky: A map on HEALPix pixels.
+        values: What to put there in place of its own values, such as `sky.sigma`.
+    """
     pixels = sky.response.pixels
     if not isinstance(pixels, HealpixPixels):
         raise InputError("This map is not on HEALPix pixels. Combine with `Target(nside=...)`.")

@@ -21,6 +21,9 @@ MAX_AXIS_RATIO = 10
 MAX_PRIMARY_ARCMIN = 2400
 MAX_WEIGHTS = 100_000_000
 _ACCURACY = 1e-4  # of a quadrature's transfer function, against its peak
+_FAINT_NODE = 0.03  # times that accuracy: the weight below which a node is left out
+_CUTOFF = 1.2  # times the highest l that a baseline sees, at which the sky is cut off
+_DIGITS = 10  # of a unit vector, to which two pointings are the same
 _REACH = 4.8  # standard deviations, at which a Gaussian has fallen to 1e-5
 
 
@@ -56,7 +59,7 @@ def weighted(
     This is any synthesized beam, such as Saskatoon's. Pointings that repeat are sampled once.
     """
     _, first, columns = np.unique(
-        directions.round(10) + 0.0, axis=0, return_index=True, return_inverse=True
+        directions.round(_DIGITS) + 0.0, axis=0, return_index=True, return_inverse=True
     )
     shape = (int(rows.max()) + 1, first.size)
     return Response(
@@ -141,7 +144,7 @@ def _line_gaussian(width: float) -> tuple[Vector, Vector]:
     count = 2
     while True:
         nodes, weights = special.roots_hermitenorm(count)
-        kept = weights > 0.03 * _ACCURACY * weights.max()
+        kept = weights > _FAINT_NODE * _ACCURACY * weights.max()
         nodes, weights = width * nodes[kept], weights[kept] / weights[kept].sum()
         error = np.cos(np.outer(k, nodes)) @ weights - np.exp(-0.5 * (k * width) ** 2)
         if np.abs(error * np.exp(-0.5 * k**2)).max() < _ACCURACY:
@@ -163,7 +166,7 @@ def visibilities(
         raise InputError(f"A primary beam's FWHM must be from 0 to {MAX_PRIMARY_ARCMIN} arcmin.")
     sigma = primary_fwhm_arcmin * ARCMIN / FWHM_PER_SIGMA
     seen = 2 * np.pi * np.hypot(*uv.T).max() + _REACH / sigma
-    cutoff = 1.2 * seen + 3
+    cutoff = _CUTOFF * seen + 3
     step = 2 * np.pi / (seen + cutoff)
     half = int(_REACH * sigma / step)
     _check_size(2 * len(uv) * np.pi * half**2)
@@ -177,7 +180,7 @@ def visibilities(
         np.exp(-2j * np.pi * uv @ (np.array([east, north]) * shrink)) * primary / primary.sum()
     )
 
-    fields, field = np.unique(directions.round(10) + 0.0, axis=0, return_inverse=True)
+    fields, field = np.unique(directions.round(_DIGITS) + 0.0, axis=0, return_inverse=True)
     points = displaced(fields, 0.0, north / ARCMIN, east / ARCMIN, frame).reshape(-1, 3)
     columns = np.tile(field.reshape(-1, 1) * theta.size + np.arange(theta.size), (2, 1))
     weights = np.vstack([fringes.real, fringes.imag])

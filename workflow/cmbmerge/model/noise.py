@@ -74,7 +74,11 @@ class Noise(ABC):
 
 @dataclass(frozen=True, eq=False)
 class WhiteNoise(Noise):
-    """Independent noise with a variance for each datum."""
+    """Independent noise.
+
+    Args:
+        variance: That of each datum, (n,), in uK_CMB^2.
+    """
 
     variance: Vector
 
@@ -114,7 +118,11 @@ class WhiteNoise(Noise):
 
 @dataclass(frozen=True, eq=False)
 class DenseNoise(Noise):
-    """Noise with any positive definite covariance."""
+    """Noise with any correlations.
+
+    Args:
+        covariance: N, (n, n), in uK_CMB^2. It must be symmetric and positive definite.
+    """
 
     covariance: Matrix
 
@@ -151,10 +159,16 @@ class DenseNoise(Noise):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SpectralNoise(Noise):
-    """Uneven, correlated noise of a map: N = D (white I + Y N_l Y') D, with D = diag(`depth`).
+    """Uneven, correlated noise of a map: N = D (white I + Y N_l Y') D.
 
-    `spectrum` is N_l from l = 0, and 0 past its end. White noise of unit variance has
-    N_l = pixel area, so a knee is white = 1 and N_l = area (l_knee / l)^alpha.
+    White noise of unit variance has N_l = the pixel's area in steradians. So a knee is white = 1
+    and N_l = area (l_knee / l)^alpha.
+
+    Args:
+        pixels: The map's n pixels.
+        depth: The diagonal of D, (n,), in uK_CMB.
+        spectrum: N_l in steradians, from l = 0. It is 0 past its end.
+        white: A pure number above 0.
     """
 
     pixels: Pixels

@@ -17,7 +17,12 @@ from cmbmerge.model.response import Response
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Offsets:
-    """The sky's monopole (0) and dipole (1) in `multipoles`, and the columns of `templates`."""
+    """Patterns of unknown amplitude in a channel's data, which every method deprojects.
+
+    Args:
+        multipoles: Of the monopole (0) and the dipole (1), those that are unknown.
+        templates: Any others, as the columns of a dense or sparse (n, k), in any unit.
+    """
 
     multipoles: tuple[int, ...] = ()
     templates: AnyMatrix | None = None
@@ -34,10 +39,9 @@ class Offsets:
         parts = [np.zeros((response.size, 0))]
         for ell in self.multipoles:
             pattern = response.multipole(ell)
-            if response.matrix is not None:  # a chopped beam cancels a monopole, up to rounding
-                scale = abs(response.matrix).sum(axis=1).max()
-                pattern = pattern[:, np.abs(pattern).max(axis=0) > 1e-10 * scale]
-            parts.append(pattern)
+            parts.append(
+                pattern if response.matrix is None else pattern[:, ~response.cancels(pattern)]
+            )
         if self.templates is not None:
             dense = self.templates.toarray() if sparse.issparse(self.templates) else self.templates
             parts.append(dense)

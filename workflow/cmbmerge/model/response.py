@@ -15,18 +15,24 @@ from cmbmerge.sphere import harmonics, kernels, transforms
 from cmbmerge.sphere.frames import ARCMIN, Frame
 from cmbmerge.sphere.pixels import Pixels, subdivided
 
+_SHARPER = 0.99  # the ratio of two resolutions, below which they differ by more than rounding
+_ROUNDING = 1e-10  # of the absolute weight of a datum
+_PIXEL_WIDTH = 0.7  # the FWHM of the Gaussian with a square pixel's second moment, over its side
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Response:
-    """Smooth the sky, sample it at `pixels`, and take the weighted sums in `matrix`.
+    """The response A to the sky: smooth it, sample it, and take weighted sums.
 
-    A map has no `matrix`. With one, of shape (data, pixels), dense or sparse, this describes
-    time-ordered data, chopped and elliptical beams, and visibilities. `transfer` is a filter
-    t_l from l = 0 whose last value holds for all higher l.
-
-    With `pixel_window`, a sample is the mean of the sky over its pixel. One round window stands
-    for every pixel's shape, or with `subpixels` for that of each of its `subpixels`^2 parts. Each
-    job chooses that number for itself, so it is not stored.
+    Args:
+        pixels: The m places at which it is sampled.
+        beam: The smoothing.
+        pixel_window: Whether a sample is the sky's mean over its pixel, or its value at the centre.
+        transfer: A filter t_l from l = 0, whose last value holds for all higher l.
+        matrix: The weights, (data, m), dense or sparse, of time-ordered data, chopped or elliptical
+            beams, or visibilities. A map has none.
+        subpixels: The parts along a pixel's side that each have a round window. Each job chooses
+            this for itself, so it is not stored.
     """
 
     pixels: Pixels
@@ -62,7 +68,12 @@ class Response:
     @property
     def resolution_arcmin(self) -> float:
         """A rough FWHM of beam and pixel together, to rank responses and to judge nearness."""
-        return float(np.hypot(self.beam.width_arcmin, 0.7 * np.sqrt(self.pixels.area) / ARCMIN))
+        return float(
+            np.hypot(self.beam.width_arcmin, _PIXEL_WIDTH * np.sqrt(self.pixels.area) / ARCMIN)
+        )
+
+    def is_sharper_than(self, other: Response) -> bool:
+        return self.resolution_arcmin < _SHARPER * other.resolution_arcmin
 
     def window(self, lmax: int) -> Vector:
         """Beam times pixel window times transfer function, for l = 0..lmax."""
@@ -169,6 +180,11 @@ class Response:
             return self.mix(np.ones((self.pixels.size, 1)))
         return self.mix(self._points().mean(axis=1) * self._unrounding(2)[1])
 
+    def cancels(self, columns: Matrix) -> Mask:
+        """Which of these patterns of about unit size a chop has cancelled, up to rounding."""
+        rounding = 0 if self.matrix is None else _ROUNDING * abs(self.matrix).sum(axis=1).max()
+        return np.abs(columns).max(axis=0) <= rounding
+
     def low_multipoles(self) -> Matrix:
         """The data that the sky's monopole and three dipoles give, (data, 4)."""
         return np.hstack([self.multipole(0), self.multipole(1)]) * self.window(2)[[0, 1, 1, 1]]
@@ -177,7 +193,7 @@ class Response:
 def signal_covariance(
     first: Response,
     second: Response,
-    cl: Vector,
+    cl: Spectrum,
     *,
     amplitudes: tuple[Vector, Vector] | None = None,
 ) -> Matrix:

@@ -20,6 +20,9 @@ LCDM_TABLE = Path(__file__).with_name("lcdm_spectrum.txt")
 HIGHEST_MULTIPOLE = 16_384
 _REFUSED_SHARE = 0.01  # of the signal's variance, that may lie past the end of a table
 _OMITTED_SHARE = 0.1  # of the noise variance, that the sky above a stated lmax may have
+_SIGNAL_LEFT = 1e-4  # the share of the signal's variance that a band limit may omit
+_NOISE_LEFT = 0.1  # and of the noise's, over sqrt(n): it moves chi-square by under 0.1 sigma
+_ROUNDING = 1e-10  # of the signal's variance, to which a covariance is computed
 
 
 @cache
@@ -48,8 +51,11 @@ def needed_lmax(cl: Vector, channel: Channel) -> int:
     """
     response = channel.response
     above = _variance_above(cl, response)
-    allowed = min(1e-4 * above[0], 0.1 * typical(channel.noise.diagonal()) / np.sqrt(channel.size))
-    lmax = max(2, int(np.argmax(above <= max(allowed, 1e-10 * above[0]))))
+    allowed = min(
+        _SIGNAL_LEFT * above[0],
+        _NOISE_LEFT * typical(channel.noise.diagonal()) / np.sqrt(channel.size),
+    )
+    lmax = max(2, int(np.argmax(above <= max(allowed, _ROUNDING * above[0]))))
     if response.pixels.area and not response.pixel_window and response.beam.width_arcmin == 0:
         return min(lmax, round(4 * np.sqrt(np.pi / 3 / response.pixels.area)))
     return lmax

@@ -21,6 +21,7 @@ _TURNS = [
     for across in (1, -1)
     for up in (1, -1)
 ]
+_STEP = 0.4  # in pixels: it stays inside one, and so on the sky
 
 
 class _Renumbering(NamedTuple):
@@ -65,7 +66,7 @@ def _renumbering(pixels: FlatPixels, grid: FlatPixels) -> _Renumbering | None:
         apart = np.linalg.norm(pixels.vectors_at(*first) - grid.vectors_at(*second), axis=1)
         return bool(apart.max() < _SAME_PLACE * np.sqrt(grid.area))
 
-    steps = 0.4 * np.eye(2)
+    steps = _STEP * np.eye(2)
     for turn in (t for t in _TURNS if meet(here + steps, there + t @ steps)):
         renumbering = _Renumbering(turn, there - turn @ here)
         cells = renumbering.cells(some, grid)
@@ -78,10 +79,10 @@ def spelt_alike(
     channels: Sequence[Channel], correlations: Sequence[Correlation] = ()
 ) -> tuple[list[Channel], list[Correlation]]:
     """Maps of one and the same image, all numbered as the sharpest of them is."""
-    result, links = list(channels), list(correlations)
+    result, shared = list(channels), list(correlations)
     flat = [c for c in channels if c.response.is_map and isinstance(c.pixels, FlatPixels)]
     if len({channel.pixels.grid for channel in flat}) < 2:
-        return result, links
+        return result, shared
     grids: list[Pixels] = []
     for channel in (flat[c] for c in by_sharpness(flat)):
         for grid in (g for g in grids if g.grid_size == channel.pixels.grid_size):
@@ -91,11 +92,11 @@ def spelt_alike(
                     order = np.argsort(cells)
                     pixels = replace(grid, index=cells[order])
                     result[channels.index(channel)] = _reordered(channel, pixels, order)
-                    links = [_relinked(link, channel.name, order) for link in links]
+                    shared = [_renumbered(link, channel.name, order) for link in shared]
                 break
         else:
             grids.append(channel.pixels)
-    return result, links
+    return result, shared
 
 
 def _reordered(channel: Channel, pixels: Pixels, order: Index) -> Channel:
@@ -113,7 +114,7 @@ def _reordered(channel: Channel, pixels: Pixels, order: Index) -> Channel:
     )
 
 
-def _relinked(link: Correlation, name: str, order: Index) -> Correlation:
+def _renumbered(link: Correlation, name: str, order: Index) -> Correlation:
     if link.matrix is None or name not in (link.first, link.second):
         return link
     axis = int(name == link.second)

@@ -30,6 +30,7 @@ _SAMPLE = 5000  # pixels, from which a dipole and its error are judged
 _CURVATURE = 1e-2  # below this, a patch is too flat to tell a dipole from its mean
 _TEST_SHIFT = 0.25  # in sigmas: the most by which what is left may move any test
 _MAP_SHARE = 0.1  # of the noise power at any l: the most that a map's errors may omit
+_LEAST_WINDOW = 0.2  # below which ln(window) no longer measures a pixel's second moment
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,7 +182,7 @@ def _suffice(count: int, own: _Seen, other: _Seen, cl: Vector, testing: bool) ->
     noise = (own.noise + aliased(own, 1)) * other.window**2 + 1e-300
     noise += (other.noise + (0 if same else aliased(other, 1))) * own.window**2
     measured = (ell >= 2) & (ell <= min(each.mode_limit for each in grids))
-    loss = np.log(np.maximum(pixels.window(len(cl) - 1), 0.2)) / count**2
+    loss = np.log(np.maximum(pixels.window(len(cl) - 1), _LEAST_WINDOW)) / count**2
     scatter, on_patch, mean = pixels.window_errors()
     # An oblong pixel aliases mostly along its narrow side, as its parts do, so round parts misjudge
     # that power in first order. Pixels that nest in another map's have their shape and this error.

@@ -1,4 +1,4 @@
-"""How bright the sky usually is at any frequency: enough to tell a slip of unit, and no more."""
+"""How bright the sky usually is at any frequency: enough to tell a wrong unit, and no more."""
 
 import numpy as np
 
@@ -26,8 +26,9 @@ _GALAXY = (
 )
 _DISC = Profile(latitude_power=1.5, min_latitude_deg=1.5)
 
-_SLIP = 50.0  # real fields stray less than this from the typical sky, and a slip is 1000
+_STRAY = 50.0  # real fields stray less than this from the typical sky, and a wrong unit by 1000
 _NOISY = 200.0  # times the CMB: what the noise of a single sample can reach
+_SAMPLE = 2000  # pixels, which give a footprint's extent and latitudes
 
 
 def typical_foregrounds(channel: Channel, lmax: int, *, quantile: float) -> Vector:
@@ -37,7 +38,7 @@ def typical_foregrounds(channel: Channel, lmax: int, *, quantile: float) -> Vect
     """
     if channel.frequency_ghz is None:
         return np.zeros(lmax + 1)
-    vectors = channel.pixels.sample(2000).vectors()
+    vectors = channel.pixels.sample(_SAMPLE).vectors()
     cl = sum(part.response(channel) ** 2 * part.spatial_spectrum(lmax) for part in _GALAXY)
     extent = np.linalg.norm(vectors - vectors.mean(axis=0), axis=1).max()
     resolved = np.arange(lmax + 1) >= min(2 / max(extent, 1e-9), lmax / 2)
@@ -47,6 +48,6 @@ def typical_foregrounds(channel: Channel, lmax: int, *, quantile: float) -> Vect
 def unit_error_decades(rms: float, cmb: float, foregrounds: float) -> int:
     """The power of ten, a multiple of 3, by which an rms is off; 0 if the sky could give it."""
     typical = np.hypot(cmb, foregrounds)
-    if not rms or typical / _SLIP <= rms <= max(_NOISY * cmb, _SLIP * foregrounds):
+    if not rms or typical / _STRAY <= rms <= max(_NOISY * cmb, _STRAY * foregrounds):
         return 0
     return 3 * round(np.log10(rms / typical) / 3)

@@ -33,11 +33,13 @@ _NOMINAL_SLACK = 1.1  # a band's name is a round number, which may lie a little 
 
 @dataclass(frozen=True, eq=False)
 class Bandpass:
-    """Transmission per unit of specific intensity, linear between increasing frequencies.
+    """A channel's transmission, which is linear between rows and zero outside them.
 
-    It is zero outside them, so two rows make a top hat. `rj_convention` says what a map in
-    Rayleigh-Jeans units means over this band; see `to_uk_cmb`. Stored data are in uK_CMB, and
-    have no use for it.
+    Args:
+        frequency_ghz: Two or more increasing frequencies. Two make a top hat.
+        transmission: That at each, per unit of specific intensity, in any normalization.
+        rj_convention: What a map in Rayleigh-Jeans units means over this band; see `to_uk_cmb`.
+            Stored data are in uK_CMB, and have no use for it.
     """
 
     frequency_ghz: Vector

@@ -14,14 +14,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from cmbmerge.arrays import Matrix, Vector
+from cmbmerge.arrays import Matrix, Spectrum, Vector
 from cmbmerge.linalg import tiled
 from cmbmerge.model.response import Response, signal_covariance
 
 _NEGLIGIBLE = 1e-7  # of the sky's variance; a mode of the map with less is taken as empty
+_DEPENDENT = 1e-7  # of the strongest, below which a low multipole repeats the others
 
 
-def with_low_multipoles(cl: Vector) -> Vector:
+def with_low_multipoles(cl: Spectrum) -> Vector:
     """`cl` with some power at l = 0 and 1. How much has no effect on a `Prediction`."""
     return np.concatenate([[cl[2:].max(axis=0)] * 2, cl[2:]])
 
@@ -56,7 +57,7 @@ class Prediction:
 
 
 def predict(
-    target: Response, responses: Sequence[Response], cl: Vector, *, every_pixel: bool
+    target: Response, responses: Sequence[Response], cl: Spectrum, *, every_pixel: bool
 ) -> Prediction:
     """Predict the stacked data of `responses` from the map that `target` describes.
 
@@ -86,7 +87,7 @@ def predict(
         - explained @ patterns
     )
     left, strength, right = linalg.svd(patterns, full_matrices=False)
-    kept = strength > 1e-7 * strength[0]
+    kept = strength > _DEPENDENT * strength[0]
     return Prediction(root, explained, missed @ right[kept].T / strength[kept], left[:, kept])
 
 
@@ -96,7 +97,7 @@ def _low_multipoles(response: Response, target: Response) -> Matrix:
     return np.where(target.window(2)[[0, 1, 1, 1]] == 0, plain, response.low_multipoles())
 
 
-def _regular_root(target: Response, cl: Vector) -> Matrix:
+def _regular_root(target: Response, cl: Spectrum) -> Matrix:
     """The Cholesky factor of S_xx, with a white floor if a beam has emptied some of its modes."""
     for floor in (0, _NEGLIGIBLE):
         covariance = signal_covariance(target, target, cl).T

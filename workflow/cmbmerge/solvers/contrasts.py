@@ -25,6 +25,9 @@ from cmbmerge.solvers.low_modes import LowModes
 from cmbmerge.solvers.preconditioners.choice import Preconditioner
 from cmbmerge.sphere.regrid import Resampler, window_ratio
 
+MOST_SHARPENING = 1e3
+"""The factor by which one map is deconvolved to predict another. Beyond it lies only noise."""
+
 _MOST_MODES, _MOST_ELEMENTS = 40, 10**8  # of offsets that the preconditioner is corrected for
 
 
@@ -217,8 +220,8 @@ def _filters(
     response, source = covariance.channels[c].response, covariance.channels[e].response
     lmax, frame, target = covariance.lmax, covariance.frame, response.take(rows).pixels
     if source.transfer is None or response.same_smoothing(source) or not response.is_map:
-        ratio = window_ratio(covariance.windows[c], covariance.windows[e])
-        return None, Resampler(source.pixels, target, np.clip(ratio, -1e3, 1e3), frame)
+        ratio = window_ratio(covariance.windows[c], covariance.windows[e], most=MOST_SHARPENING)
+        return None, Resampler(source.pixels, target, ratio, frame)
     plain = [replace(r, transfer=None).window(lmax) for r in (response, source)]
     own, other = (r.transfer_values(lmax) for r in (response, source))
     larger = np.maximum(np.abs(own), np.abs(other))

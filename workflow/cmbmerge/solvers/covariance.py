@@ -10,7 +10,7 @@ from itertools import combinations, combinations_with_replacement, pairwise
 import numpy as np
 from scipy import sparse
 
-from cmbmerge.arrays import Alm, AnyMatrix, Matrix, Vector
+from cmbmerge.arrays import Alm, AnyMatrix, Matrix, Spectrum, Vector
 from cmbmerge.errors import InputError
 from cmbmerge.linalg import tiled
 from cmbmerge.linalg.inverse import DenseInverse
@@ -20,6 +20,11 @@ from cmbmerge.model.response import Response, signal_covariance
 from cmbmerge.sphere import harmonics, kernels
 from cmbmerge.sphere.frames import Frame
 from cmbmerge.sphere.pixels import HealpixPixels
+
+_FAINTEST = 1e-8  # the window at which a channel's transforms stop
+_SERIES_DEGREE = (
+    40  # of the square root that correlates noise; it errs most where N is near singular
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +56,7 @@ class Covariance:
     def __init__(
         self,
         channels: Sequence[Channel],
-        cl: Vector,
+        cl: Spectrum,
         correlations: Sequence[Correlation] = (),
         foregrounds: Sequence[Foreground] = (),
     ) -> None:
@@ -62,7 +67,7 @@ class Covariance:
         self.size = int(edges[-1])
         self.frame = _cheapest_frame(channels)
         self.windows = [channel.response.window(self.lmax) for channel in channels]
-        self.limits = [harmonics.last_above(window, 1e-8) for window in self.windows]
+        self.limits = [harmonics.last_above(window, _FAINTEST) for window in self.windows]
         self._amplitudes: dict[tuple[Profile, int], Vector] = {}
 
     def data(self) -> Vector:
@@ -226,7 +231,7 @@ class Covariance:
             parts = [inv(vector[rows]) for inv, rows in zip(inverses, self.slices, strict=True)]
             return 2 / top * self.apply_noise(np.concatenate(parts)) - vector
 
-        series = np.polynomial.Chebyshev.interpolate(np.sqrt, 40, domain=[0, top]).coef
+        series = np.polynomial.Chebyshev.interpolate(np.sqrt, _SERIES_DEGREE, domain=[0, top]).coef
         before, current = noise, shifted(noise)
         total = series[0] * before + series[1] * current
         for coefficient in series[2:]:

@@ -15,6 +15,8 @@ from cmbmerge.model.response import Response
 from cmbmerge.sphere import harmonics
 from cmbmerge.sphere.regrid import window_ratio
 
+_MOST_GAIN = 1e8  # between two windows, which keeps their squares within double precision
+
 
 class IsotropicModel:
     """The per-multipole matrices of a data set, for given noise levels and foreground profiles.
@@ -28,8 +30,10 @@ class IsotropicModel:
         wanted = np.ones(lmax + 1) if reference is None else reference.window(lmax)
         windows = [channel.response.window(lmax) for channel in channels]
         limits = np.array([mode_limit(channel) for channel in channels])
-        gains = np.column_stack([window_ratio(window, wanted)[ell] for window in windows])
-        self.gains = np.clip(gains, -1e8, 1e8) * (ell[:, None] < limits)
+        gains = np.column_stack(
+            [window_ratio(window, wanted, most=_MOST_GAIN)[ell] for window in windows]
+        )
+        self.gains = gains * (ell[:, None] < limits)
         self.shapes = np.column_stack(
             [
                 _shape(noise, limit, lmax)[ell]

@@ -9,6 +9,12 @@ from cmbmerge.arrays import Matrix, Vector
 from cmbmerge.linalg.tiled import mirror
 from cmbmerge.threads import in_parallel
 
+_PIECES_PER_RADIAN = 500  # and per unit of l, at which the spline errs by 1e-12
+_FEWEST_PIECES = 16  # of the spline
+_MOST_PIECES = 2**18  # which keeps its table at 8 MB
+_ELEMENTS_PER_CUBE = 300  # lmax^3 over the matrix elements that cost as much as a transform
+_MOST_ELEMENTS = 2e7  # of such a matrix: 160 MB
+
 
 def _meridian(theta: Vector, lmax: int) -> dict[str, object]:
     """ducc0's description of an m = 0 transform along one meridian."""
@@ -67,7 +73,13 @@ def isotropic_covariance(first: Matrix, second: Matrix, cl: Vector) -> Matrix:
 
     reach = sum(np.linalg.norm(v - rows[0], axis=1).max() for v in (rows, columns))
     widest = min(2 * np.arcsin(min(reach / 2, 1.0)) + 1e-6, np.pi)
-    pieces = int(np.clip(np.ceil(widest * _effective_degree(cl) * 500), 16, 2**18))
+    pieces = int(
+        np.clip(
+            np.ceil(widest * _effective_degree(cl) * _PIECES_PER_RADIAN),
+            _FEWEST_PIECES,
+            _MOST_PIECES,
+        )
+    )
     if len(rows) * len(columns) < pieces / 4:
         angles = 2 * np.arcsin(np.minimum(cdist(rows, columns) / 2, 1))
         return means(correlation(cl, angles.ravel()).reshape(angles.shape))
@@ -91,7 +103,7 @@ def isotropic_covariance(first: Matrix, second: Matrix, cl: Vector) -> Matrix:
 
 def matrix_is_cheaper(elements: int, lmax: int) -> bool:
     """Whether so many elements of `isotropic_covariance` cost less than a transform."""
-    return elements < min(lmax**3 / 300, 2e7)
+    return elements < min(lmax**3 / _ELEMENTS_PER_CUBE, _MOST_ELEMENTS)
 
 
 def _effective_degree(cl: Vector) -> float:

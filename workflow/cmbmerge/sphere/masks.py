@@ -10,6 +10,7 @@ from cmbmerge.sphere.pixels import HealpixPixels, Pixels
 from cmbmerge.sphere.regrid import smoothed
 
 _BEARINGS = np.linspace(0, 2 * np.pi, 8, endpoint=False)
+_MOST_CENTRES = 100_000  # that go into a tree unthinned
 
 
 def near(pixels: Pixels, other: Pixels, radius: float) -> Mask:
@@ -31,7 +32,7 @@ def near(pixels: Pixels, other: Pixels, radius: float) -> Mask:
 
 def _thinned(pixels: Pixels, grid: HealpixPixels) -> Matrix:
     """The centres of `pixels`; if they are many, just one for each cell of `grid`."""
-    if pixels.size <= 100_000:
+    if pixels.size <= _MOST_CENTRES:
         return pixels.vectors()
     parts = (block.vectors() for block in pixels.blocks())
     return np.vstack([v[np.unique(grid.cells_at(v), return_index=True)[1]] for v in parts])

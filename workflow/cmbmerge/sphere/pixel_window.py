@@ -9,6 +9,9 @@ from cmbmerge.arrays import Matrix, Vector
 _NODES = 16  # Gauss-Legendre points along a pixel's side
 _RESOLVED = 14.0  # l times the pixel side up to which that quadrature holds
 _FLAT_NSIDE = 128  # above this the window depends on l / nside alone
+_LATTICE = 16  # pixels along a base pixel's side that stand for all, since shapes vary smoothly
+_WIDEST = 2.5  # radians times nside: more than any distance within a pixel
+_RECTANGLE_NODES = 48  # Gauss-Legendre points along a rectangle's side
 
 
 def _face_vectors(x: Matrix, y: Matrix, *, polar: bool) -> Matrix:
@@ -30,7 +33,7 @@ def _separations(nside: int) -> tuple[Vector, Vector]:
     weight = np.outer(weights, weights).ravel()
     pair = weight[first] * weight[second] * np.where(first == second, 1, 2)
 
-    count = min(nside, 16)  # pixel shapes vary smoothly, so a lattice of them stands for all
+    count = min(nside, _LATTICE)
     starts = (np.arange(count) + 0.5) * nside / count - 0.5
     bins, total, moment = 2000, np.zeros(2001), np.zeros(2001)
     for polar in (True, False):
@@ -39,7 +42,7 @@ def _separations(nside: int) -> tuple[Vector, Vector]:
             points = _face_vectors(x, y, polar=polar)
             angle = np.arccos(np.minimum((points @ points.T)[first, second], 1))
             share = pair * (2 if polar else 1) * (1 if i == j else 2)
-            slot = np.minimum(angle * nside / 2.5 * bins, bins).astype(int)
+            slot = np.minimum(angle * nside / _WIDEST * bins, bins).astype(int)
             total += np.bincount(slot, share, bins + 1)
             moment += np.bincount(slot, share * angle**2, bins + 1)
     used = total > 0
@@ -75,7 +78,7 @@ def rectangle_window(width: float, height: float, lmax: int) -> Vector:
     """w_l of a small rectangular pixel with sides in radians, averaged over directions."""
     from scipy.special import j0
 
-    nodes, weights = np.polynomial.legendre.leggauss(48)
+    nodes, weights = np.polynomial.legendre.leggauss(_RECTANGLE_NODES)
     lag = (nodes + 1) / 2
     overlap = weights * (1 - lag)  # two points of a segment are `lag` apart this often
     angle = np.hypot(width * lag[:, None], height * lag).ravel()

@@ -20,6 +20,10 @@ from cmbmerge.sphere.frames import Frame, check_frame, rotate, to_angles, to_vec
 from cmbmerge.sphere.pixel_window import healpix_window, rectangle_window
 
 _QUADRATURE_SHARE = 0.866  # 3 nside over the mode limit of HEALPix, sqrt(12) nside
+_STEP = 1e-3  # in pixels, for the derivative of a projection
+_SAMPLE = 4096  # cells, from which the typical sides of an image are taken
+_LEAST_AREA = 1e-3  # of the typical one, for a pixel whose centre is on a pole
+_SAME_POINT = 1e-8  # radians, within which two directions are one
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -175,7 +179,13 @@ class Pixels(ABC):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class HealpixPixels(Pixels):
-    """HEALPix pixels, numbered in RING order."""
+    """Some pixels of a HEALPix grid.
+
+    Args:
+        nside: The grid's resolution; it has 12 nside^2 pixels.
+        frame: `galactic`, `equatorial` or `ecliptic`.
+        index: Their RING numbers in increasing order; None for the whole sky.
+    """
 
     nside: int
 
@@ -281,7 +291,7 @@ class FlatPixels(Pixels):
     def _sides(self, cells: Index) -> tuple[Matrix, Matrix]:
         """Vectors along the two sides of each cell."""
         row, column = np.divmod(cells, self.shape[1])
-        centre, step = self.vectors_at(column, row), 1e-3
+        centre, step = self.vectors_at(column, row), _STEP
         # Step towards the image's middle, so as never to pass a pole or the projection's rim.
         across = np.where(column < self.shape[1] / 2, step, -step)
         up = np.where(row < self.shape[0] / 2, step, -step)
@@ -293,7 +303,7 @@ class FlatPixels(Pixels):
     @cached_property
     def _typical_sides(self) -> tuple[float, float]:
         """The rms sides over the whole image, so that a cut does not change the window."""
-        cells = np.random.default_rng(0).integers(self.grid_size, size=4096)
+        cells = np.random.default_rng(0).integers(self.grid_size, size=_SAMPLE)
         width, height = (np.sqrt(np.nanmean(np.sum(s**2, axis=1))) for s in self._sides(cells))
         return float(width), float(height)
 
@@ -309,7 +319,7 @@ class FlatPixels(Pixels):
             rings = np.abs(width * np.diff(np.sin(edges.clip(-np.pi / 2, np.pi / 2))))
             return rings[self.cells // self.shape[1]]
         parts = [np.linalg.norm(np.cross(*self._sides(b.cells)), axis=1) for b in self.blocks()]
-        return np.maximum(np.concatenate(parts), 1e-3 * self.area)  # one on a pole has none
+        return np.maximum(np.concatenate(parts), _LEAST_AREA * self.area)
 
     def areas(self) -> Vector:
         return self._areas
@@ -337,7 +347,7 @@ class FlatPixels(Pixels):
 
     def _sampled_sides(self) -> tuple[Matrix, Matrix, Vector]:
         """The two sides of some cells, and the share of the set's area that each stands for."""
-        across, up = self._sides(self.sample(4096).cells)
+        across, up = self._sides(self.sample(_SAMPLE).cells)
         real = np.isfinite(across + up).all(axis=1)
         areas = np.linalg.norm(np.cross(across[real], up[real]), axis=1) + 1e-6 * self.area
         return across[real], up[real], areas / areas.sum()
@@ -438,7 +448,7 @@ class Points(Pixels):
     def cells_at(self, vectors: Matrix) -> Index:
         from scipy.spatial import KDTree
 
-        distance, cells = KDTree(self.directions).query(vectors, distance_upper_bound=1e-8)
+        distance, cells = KDTree(self.directions).query(vectors, distance_upper_bound=_SAME_POINT)
         return np.where(np.isfinite(distance), cells, -1)
 
     def window(self, lmax: int) -> Vector:

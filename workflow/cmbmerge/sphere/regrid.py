@@ -9,12 +9,22 @@ from cmbmerge.sphere import harmonics, kernels, transforms
 from cmbmerge.sphere.frames import Frame, rotate
 from cmbmerge.sphere.pixels import HealpixPixels, Pixels, common_rows, shared_rows
 
+_ROUNDING = 1e-12  # of a window's peak, below which it is rounding error
+_NEGLIGIBLE = 1e-8  # of its peak, at which a filter's transforms stop
+_FADE_FROM = 0.75  # of the band limit, from where a filter between grids falls to zero
+_SMOOTHING = 1.05  # the most that a filter may exceed its value at l = 0, and only smooth
+_LEAST_SHARE = 0.02  # of a kernel inside the map, below which it is not scaled up further
+_FAINTEST = 1e-7  # the beam at which a smoothing stops
 
-def window_ratio(target: Vector, source: Vector) -> Vector:
-    """target / source. Once the source has died away, the last ratio holds."""
-    alive = np.abs(source) > 1e-12 * np.abs(source).max()
+
+def window_ratio(target: Vector, source: Vector, *, most: float = np.inf) -> Vector:
+    """target / source, and no more than `most` in size.
+
+    Once the source has died away, the last ratio holds.
+    """
+    alive = np.abs(source) > _ROUNDING * np.abs(source).max()
     latest = np.maximum.accumulate(np.where(alive, np.arange(len(source)), np.argmax(alive)))
-    return target[latest] / source[latest]
+    return np.clip(target[latest] / source[latest], -most, most)
 
 
 class Resampler:
@@ -32,13 +42,13 @@ class Resampler:
         ratio = ratio[: limit + 1]
         self._shared = shared_rows(target, source) if source.grid == target.grid else None
         if self._shared is None:
-            fade = np.clip((np.arange(len(ratio)) / limit - 0.75) / 0.25, 0, 1)
+            fade = np.clip((np.arange(len(ratio)) / limit - _FADE_FROM) / (1 - _FADE_FROM), 0, 1)
             self.ratio, self.beyond = ratio * np.cos(np.pi / 2 * fade) ** 2, 0.0
         else:
             self.ratio, self.beyond = ratio, float(ratio[-1])
         self._kernel = self.ratio - self.beyond
-        self._lmax = harmonics.last_above(self._kernel, 1e-8 * np.abs(ratio).max())
-        self._is_local = not np.abs(self._kernel).max() > 1e-12 * np.abs(ratio).max()
+        self._lmax = harmonics.last_above(self._kernel, _NEGLIGIBLE * np.abs(ratio).max())
+        self._is_local = not np.abs(self._kernel).max() > _ROUNDING * np.abs(ratio).max()
         self._scale: Vector | None = None
         self._extra: Vector | None = None
         small = kernels.matrix_is_cheaper(source.size * target.size, self._lmax)
@@ -59,8 +69,8 @@ class Resampler:
     def _keep_constants(self) -> None:
         """Rescale a smoothing kernel; give any other what it lacks in its central pixel."""
         got, wanted = self.apply(np.ones(self.source.size)), self.ratio[0]
-        if wanted > 0 and np.abs(self.ratio).max() <= 1.05 * wanted:
-            self._scale = wanted / np.maximum(got, 0.02 * wanted)
+        if wanted > 0 and np.abs(self.ratio).max() <= _SMOOTHING * wanted:
+            self._scale = wanted / np.maximum(got, _LEAST_SHARE * wanted)
         elif self._shared is not None:
             self._extra = (wanted - got)[self._shared[0]]
 
@@ -119,11 +129,11 @@ class Resampler:
 def smoothed(values: Vector, source: Pixels, target: Pixels, fwhm_arcmin: float) -> Vector:
     """`values`, taken as zero outside `source`, under a Gaussian beam."""
     window = harmonics.gaussian_window(fwhm_arcmin, source.quadrature_limit)
-    lmax = harmonics.last_above(window, 1e-7)
+    lmax = harmonics.last_above(window, _FAINTEST)
     local = window[-1] if source.grid == target.grid else 0  # a beam smaller than the pixels
     alm = transforms.adjoint(values * source.areas(), source, source.frame, lmax)
     out = transforms.synthesize(harmonics.filtered(alm, window - local), target, source.frame)
-    if local > 1e-7:
+    if local > _FAINTEST:
         out += local * looked_up(values, source, target, 0)
     return out
 

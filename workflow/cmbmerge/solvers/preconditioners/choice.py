@@ -21,6 +21,8 @@ from cmbmerge.solvers.preconditioners.vecchia import VecchiaInverse
 from cmbmerge.sphere.harmonics import variance
 from cmbmerge.sphere.inpainting import can_inpaint
 
+_WHITE_SHARE = 0.05  # of the noise's variance, below which filters in l precondition it badly
+
 
 class Inverse(Protocol):
     def add_to(self, out: Vector, residual: Vector) -> None: ...
@@ -90,4 +92,4 @@ def _leaks_at_cuts(block: Block) -> bool:
 
 def _has_smoothed_noise(channel: Channel) -> bool:
     noise = channel.noise.stationary(channel.pixels.area)
-    return noise.white < 0.05 * channel.pixels.area * variance(noise.spectrum)
+    return noise.white < _WHITE_SHARE * channel.pixels.area * variance(noise.spectrum)

@@ -21,13 +21,18 @@ from cmbmerge.solvers.covariance import Covariance
 from cmbmerge.sphere import harmonics, transforms
 from cmbmerge.sphere.pixels import Pixels, shared_rows
 
+_SAME_SKY = 0.8  # the share of each other's pixels that two blocks have, to be inverted together
+_LEAST_WEIGHT = 0.002  # of the largest; each weight that is kept costs a pass over a map
+_LEAST_PROFILE = 0.1  # of its typical value, below which other terms hide a foreground
+_LEAST_LEVEL = 1e-3  # of the mean, so that a few zeros do not rule a geometric mean
+
 
 def same_sky(blocks: Sequence[Block]) -> list[list[Block]]:
     """Sets of blocks that cover nearly the same sky, and so can be inverted together."""
 
     def coincide(first: Pixels, second: Pixels) -> bool:
         pairs = ((first, second), (second, first))
-        return all(np.mean(a.rows_at(b.sample()) >= 0) > 0.8 for a, b in pairs)
+        return all(np.mean(a.rows_at(b.sample()) >= 0) > _SAME_SKY for a, b in pairs)
 
     groups: list[list[Block]] = []
     for block in blocks:
@@ -72,7 +77,7 @@ class HarmonicInverse:
         local = np.sqrt(white)[:, None] * (
             beyond.T @ stacked_inverse((beyond * white) @ beyond.T, same_grid)
         )
-        local[np.abs(local) < 0.002 * np.abs(local).max(axis=0)] = 0  # each costs a pass over a map
+        local[np.abs(local) < _LEAST_WEIGHT * np.abs(local).max(axis=0)] = 0
         self.root = np.sqrt(noise)[:, :, None] * (weights.transpose(0, 2, 1) @ inverse)
         self.root -= local * present[:, None, :]
         self.local = [
@@ -89,7 +94,7 @@ class HarmonicInverse:
             return 1.0, []
         values = [profile.on(pixels) for pixels in self.pixels]
         level = _geometric_mean(values[0])
-        return level, [level / np.maximum(value, 0.1 * level) for value in values]
+        return level, [level / np.maximum(value, _LEAST_PROFILE * level) for value in values]
 
     def _noise(self, spectra: BlockSpectra, sky: Matrix) -> tuple[Matrix, Vector, list[Vector]]:
         """The channels' typical coloured N_l and white level, and each pixel's relative weight.
@@ -145,4 +150,4 @@ class HarmonicInverse:
 def _geometric_mean(values: Vector) -> float:
     """The level from which all values differ by the least factor, which suits a preconditioner."""
     sample = sampled(values)
-    return float(np.exp(np.mean(np.log(np.maximum(sample, 1e-3 * sample.mean() + 1e-300)))))
+    return float(np.exp(np.mean(np.log(np.maximum(sample, _LEAST_LEVEL * sample.mean() + 1e-300)))))
