@@ -16,7 +16,7 @@ from cmbmerge.linalg.projection import project_out
 from cmbmerge.model.dataset import join
 from cmbmerge.model.response import signal_covariance
 from cmbmerge.solvers.covariance import Covariance
-from cmbmerge.sphere import harmonics
+from cmbmerge.sphere import kernels
 from literal import assert_close
 from skies import flat_pixels
 
@@ -115,7 +115,7 @@ def test_small_patches_give_the_same_maps_without_transforms(monkeypatch):
     dataset = observed([channel("a", 700, 5, image), channel("b", 900, 5, image)])
     results = []
     for choice in (False, True):
-        monkeypatch.setattr(harmonics, "matrix_is_cheaper", lambda *sizes, choice=choice: choice)
+        monkeypatch.setattr(kernels, "matrix_is_cheaper", lambda *sizes, choice=choice: choice)
         results.append(combine([dataset], **SKY, **SMOOTH))
     assert_close(results[0].map.values, results[1].map.values, 1e-6)
     assert_close(results[0].wiener.values, results[1].wiener.values, 1e-6)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from campaigns import CAMPAIGNS, campaign, channel, observed, striped, with_knee
+from cmbmerge import Correlation, DataSet
 from cmbmerge.combination import Settings, Target, combine, estimate, simulate_errors, with_errors
 from cmbmerge.combination.estimation import unbiased_map
 from cmbmerge.combination.first_guess import contrasts, first_guess
@@ -142,3 +143,12 @@ def test_shared_noise_counts_alike_as_a_coefficient_and_as_a_matrix():
     link = replace(dataset.correlations[0], coefficient=None, matrix=matrix)
     by_coefficient, by_matrix = map(by_scale, (dataset, replace(dataset, correlations=(link,))))
     np.testing.assert_allclose(by_matrix.combined, by_coefficient.combined)
+
+
+@pytest.mark.parametrize("coefficient", [0.7, 0.8])
+def test_halves_that_share_noise_with_a_whole_sky_get_sound_weights(coefficient):
+    whole = channel("whole", 600, 30)
+    halves = [replace(whole.take(np.arange(384) + 384 * i), name=n) for i, n in enumerate("ns")]
+    shared = [Correlation(first="whole", second=name, coefficient=coefficient) for name in "ns"]
+    scales = by_scale(DataSet(name="all", channels=(whole, *halves), correlations=tuple(shared)))
+    assert np.all(scales.combined > 0.3 * scales.inputs[:, 0]) and np.abs(scales.weights).max() < 1

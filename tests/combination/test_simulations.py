@@ -10,7 +10,7 @@ from cmbmerge.combination.null_modes import multipole_basis
 from cmbmerge.combination.problem import Problem
 from cmbmerge.linalg.projection import project_out
 from cmbmerge.model.dataset import join
-from cmbmerge.sphere import harmonics, kernels
+from cmbmerge.sphere import kernels
 from cmbmerge.sphere.pixels import HealpixPixels
 from skies import blank_channel, disc, draw_sky, observe
 
@@ -64,7 +64,7 @@ def remembered_covariances(monkeypatch):
             known[key] = build(*arrays)
         return known[key].copy()
 
-    monkeypatch.setattr(harmonics, "isotropic_covariance", remembered)
+    monkeypatch.setattr(kernels, "isotropic_covariance", remembered)
 
 
 def maps_of(data, channels, settings):

@@ -44,7 +44,7 @@ def without(channel, multipoles):
 def test_the_chance_of_any_is_that_of_correlated_gaussians(rng, sigma):
     x = rng.standard_normal((5, 1_000_000))
     x[1], x[2] = 0.95 * x[0] + np.sqrt(1 - 0.95**2) * x[1], 0.5 * x[0] + np.sqrt(0.75) * x[2]
-    links = joint._strongest_links(list(x[:3]))
+    links = joint._strongest_correlations(list(x[:3]))
     assert np.sort(links) == pytest.approx([0.5, 0.95], abs=0.01)
     found = np.exp(joint._log_chance_of_any(sigma, 5, links))
     assert found == pytest.approx(np.mean(x.max(axis=0) > sigma), rel=0.04)

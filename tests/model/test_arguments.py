@@ -88,6 +88,14 @@ def test_a_channel_that_was_made_with_fill_values_is_warned_of(caplog):
     assert "5 data, such as -32768" in caplog.text
 
 
+def test_a_templates_multipoles_may_be_floats_without_end():
+    tests = [
+        cm.against_noise(channel(), CL, cm.Options(template=cm.Template(multipoles=pair))).test
+        for pair in ((3.0, np.inf), (3, 10_000))
+    ]
+    assert tests[0] == tests[1]
+
+
 def test_lists_and_integers_are_taken():
     made = channel(data=list(range(48)), noise=cm.WhiteNoise([4] * 48))
     np.testing.assert_allclose(cm.combine([made]).map.values, np.arange(48))
@@ -119,6 +127,8 @@ INDEFINITE = 100 * (np.eye(48) + 1.5 * np.eye(48)[::-1])
         (lambda: from_map(multipoles=1), r"\(0, 1\)"),
         (lambda: from_map(blank="x"), "`blank` must be real numbers"),
         (lambda: cm.Response(pixels=PIXELS, transfer=[]), "transfer function"),
+        (lambda: cm.against_noise(channel(), [[1, 2], [3]]), "rows of one length"),
+        (lambda: cm.HealpixPixels(nside="16", frame="galactic"), "not '16'"),
         (lambda: cm.Beam(table=np.ones((9, 4))), r"shape \(9, 4\)"),
         (lambda: cm.Response(pixels=PIXELS, matrix=np.full((3, 48), np.nan)), "not finite"),
         (lambda: cm.Response(pixels=PIXELS, beam=60), "Beam"),

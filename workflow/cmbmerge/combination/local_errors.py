@@ -28,7 +28,7 @@ def local_variance(problem: Problem) -> Vector:
     edges = np.unique(edges[edges <= max(limits)])
     ell = ((edges[:-1] + edges[1:]) / 2).astype(int)
     modes = np.diff(edges**2) / (4 * np.pi) * ~np.isin(ell, problem.removed)
-    model = IsotropicModel(dataset, ell, target)
+    model = IsotropicModel(dataset, ell, target, as_observed=True)
     depths = [_depth(problem, c, noise.level) for c, noise in enumerate(model.noises)]
 
     parts = []

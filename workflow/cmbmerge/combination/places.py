@@ -21,6 +21,7 @@ _MOST_CELLS = 60_000  # in which places are told apart
 _FLOOR_OF_MEDIAN = 1e-2  # a profile below this share of its median no longer changes the weights
 _FLOOR_OF_MEAN = 1e-4  # the same, for a profile that is mostly zero
 _UNIFORM = 0.01  # the variance of ln(ratio) below which places are alike
+_WEAK_AXIS = 0.01  # of the largest such variance, below which a direction is left out
 _ROUNDS = 8  # of the k-means
 _HARD = 0.1  # the softness of its groups while their centres are found
 _SOFT = 4  # and in the map, where a step between kinds would ring
@@ -78,7 +79,7 @@ def _kinds(levels: Matrix, profiles: Matrix) -> Matrix:
     strengths, axes = np.linalg.eigh(features.T @ features / len(features))
     if strengths[-1] < _UNIFORM:
         return np.ones((1, len(features)))
-    features = features @ axes[:, strengths > _UNIFORM * strengths[-1]]
+    features = features @ axes[:, strengths > _WEAK_AXIS * strengths[-1]]
     sample = sampled(features, _SAMPLE)
     centres = sample[np.argsort(sample[:, -1])[np.linspace(0, len(sample) - 1, _KINDS).astype(int)]]
 

@@ -24,7 +24,7 @@ from cmbmerge.solvers.covariance import Covariance
 from cmbmerge.sphere import harmonics
 from cmbmerge.sphere.pixels import union
 
-_EVERY_MODE = 1.15  # times the mode limit, 4 nside, up to which the sky fills every mode of a map
+_EVERY_MODE = 1.15  # times the mode limit, which makes 4 nside: a sky to there fills every mode
 _LARGEST_PREDICTION = 13_000  # pixels of a map that the matrix-free solver predicts from
 
 

@@ -40,7 +40,8 @@ class Settings:
             takes a dense matrix, or `local` as its mean under the beam. The guess's error counts
             as noise.
         simulations, seed: Of the matrix-free solver's SIGMA.
-        tolerance, max_iterations: Of its conjugate gradients, on the relative residual.
+        tolerance, max_iterations: Of its conjugate gradients, on the relative residual in the
+            preconditioner's norm.
         one_pass: Whether it removes foregrounds by local weights alone. It can, if all channels
             cover the target and have no templates.
     """

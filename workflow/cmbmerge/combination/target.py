@@ -24,7 +24,7 @@ MOST_DECONVOLUTION = 30.0
 """The largest factor by which the map may need a channel's finest modes to be amplified."""
 
 _OUTSIDE = 0.2  # the share of a channel outside the map, that is worth a line in the log
-_PIXEL_PER_BEAM = 0.8  # the side of the pixels that pointings are mapped on, over their FWHM
+_PIXEL_PER_BEAM = 0.8  # the least side of the pixels that pointings are mapped on, in FWHMs
 _LARGER = 1.5  # the area by which a channel's pixels may exceed those that it resolves
 _FAINTEST = 1e-6  # the target's window, below which its modes need not be measured
 _LEAST_WEIGHT = 0.05  # of the median, for a point of a response to count as observed

@@ -20,7 +20,7 @@ _POINTS = 41
 _FAR = 10.0
 _MEASURED = 0.3  # the error of ln r, below which r is taken as measured
 _SCAN_ERRORS = 15  # errors of ln r on each side, over which nu(r) shows its dip
-_SCAN_FACTOR = 5  # the most that a scan reaches beyond the best r
+_SCAN_FACTOR = 5  # the largest margin in r that those errors may set
 
 
 def calibrate(score: Callable[[float], tuple[float, float]]) -> Calibration:

@@ -15,10 +15,8 @@ from cmbmerge.solvers.planning import vecchia_bytes
 _SKIES = 12  # that measure the leak's variance in each datum, to 40%
 _MOST_LEAK = 1.0  # over the noise variance, where the preconditioner knows of edges
 _MOST_UNKNOWN_LEAK = 0.2  # and where it does not
-_FAR_QUANTILE, _FAR_MARGIN = (
-    0.3,
-    4.0,
-)  # what leaks everywhere, and how far 12 skies scatter above it
+_FAR_QUANTILE = 0.3  # of the leak, which is what leaks everywhere
+_FAR_MARGIN = 4.0  # the factor by which 12 skies scatter above that
 
 
 def clear_of_edges(covariance: Covariance, seed: int) -> Mask | None:

@@ -28,7 +28,7 @@ NU, GAIN, LOW = "nu", "gain", "monopole and dipole"
 
 _MOST_RANGES = 7
 _FAR = 25.0  # sigmas, beyond which the number of tests that count no longer changes
-_SIGNAL_SHARE = 0.999  # of the variance, below the l at which the last range starts to matter
+_SIGNAL_SHARE = 0.999  # of the variance, below the l up to which the ranges are spread
 _SAMPLE = 2000  # pixels, which give a footprint's size
 _LOWEST_MODE = 5  # l times the footprint's radius, at which the second range starts
 

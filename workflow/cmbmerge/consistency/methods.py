@@ -28,9 +28,7 @@ from cmbmerge.model.response import signal_covariance
 _TRANSFER_NOISE = 1e-3  # the weight of the noise in M = S12 (S22 + weight N2)^-1
 _NOISE_FLOOR = 1e-10  # of the signal's variance: more than the rounding in S
 _PROBES = 32
-_MEASURED = (
-    1e-3  # the share of a sky multipole that y2 must hold, beside its offsets, to predict it
-)
+_MEASURED = 1e-3  # the share of a sky multipole that y2 must hold, beside offsets, to predict it
 _CANCELLED = 1e-10  # of an offset times the absolute weights, below which a chop removed it
 _DEPENDENT = 1e-14  # the squared norm below which a pattern is rounding error
 

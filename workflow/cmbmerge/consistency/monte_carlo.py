@@ -123,9 +123,7 @@ class MonteCarloModel:
             raise NothingToTestError(f"No datum of {first.name} is left on {second.name}'s pixels.")
         own = [entry for entry in self.contrasts.entries if entry.sign > 0]
         self.own = Contrasts(self.covariance, self.contrasts.blocks, own)
-        self._tolerance = min(
-            _TOLERANCE, _CHI2_TOLERANCE * self.dof**-0.25
-        )  # so that chi-square is right too
+        self._tolerance = min(_TOLERANCE, _CHI2_TOLERANCE * self.dof**-0.25)
         cost = self._solve_cost()
         self.is_solved = cost is not None
         count = default_simulations(self.covariance.size)

@@ -110,7 +110,7 @@ def matrix(value: Any, name: str, unit: str | None = "") -> AnyMatrix:
 
 def spectrum(value: Any, name: str = "The spectrum") -> Vector:
     """C_l in uK^2 from l = 0."""
-    return finite(value, name, "uK2", (3,) if np.ndim(value) == 3 else (1,))
+    return finite(value, name, "uK2", (3,) if getattr(value, "ndim", 1) == 3 else (1,))
 
 
 def replace_field(instance: Any, field: str, check: Any, *arguments: Any) -> None:

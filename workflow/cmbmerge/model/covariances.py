@@ -47,7 +47,7 @@ def check_symmetric(matrix: Matrix, name: object) -> None:
 
 
 def is_symmetric(matrix: Matrix) -> bool:
-    """Whether a template is, to the same share of its largest element."""
+    """Whether a template is symmetric, to `_ASYMMETRY` of its largest element."""
     return bool(np.abs(matrix - matrix.T).max() <= _ASYMMETRY * np.abs(matrix).max())
 
 

@@ -26,7 +26,7 @@ from cmbmerge.solvers.preconditioners.choice import Preconditioner
 from cmbmerge.sphere.regrid import Resampler, window_ratio
 
 MOST_SHARPENING = 1e3
-"""The factor by which one map is deconvolved to predict another. Beyond it lies only noise."""
+"""The largest factor by which a map is deconvolved to predict another; beyond it is noise."""
 
 _MOST_MODES, _MOST_ELEMENTS = 40, 10**8  # of offsets that the preconditioner is corrected for
 

@@ -22,9 +22,7 @@ from cmbmerge.sphere.frames import Frame
 from cmbmerge.sphere.pixels import HealpixPixels
 
 _FAINTEST = 1e-8  # the window at which a channel's transforms stop
-_SERIES_DEGREE = (
-    40  # of the square root that correlates noise; it errs most where N is near singular
-)
+_SERIES_DEGREE = 40  # of the square root that correlates noise; it errs where N is near singular
 
 
 @dataclass(frozen=True, eq=False)

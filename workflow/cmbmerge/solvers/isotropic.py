@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from itertools import combinations
+
 import numpy as np
 
 from cmbmerge.arrays import Mask, Matrix, Vector
 from cmbmerge.linalg import sampling
 from cmbmerge.linalg.matrices import both, equilibrated, stacked_inverse
-from cmbmerge.model.channel import Channel, area_per_datum, noise_coefficients
+from cmbmerge.model.channel import Channel, area_per_datum, noise_coefficients, paired_rows
 from cmbmerge.model.dataset import DataSet
 from cmbmerge.model.foregrounds import squared_profiles
 from cmbmerge.model.noise import Stationary
@@ -22,9 +24,17 @@ class IsotropicModel:
     """The per-multipole matrices of a data set, for given noise levels and foreground profiles.
 
     Everything is in terms of the sky as `reference` smooths it; None means the bare sky.
+    With `as_observed`, a place has levels only for the channels that really see it.
     """
 
-    def __init__(self, dataset: DataSet, ell: Vector, reference: Response | None = None) -> None:
+    def __init__(
+        self,
+        dataset: DataSet,
+        ell: Vector,
+        reference: Response | None = None,
+        *,
+        as_observed: bool = False,
+    ) -> None:
         channels, lmax = dataset.channels, max(2, int(ell.max()))
         self.noises = [c.noise.stationary(area_per_datum(c)) for c in channels]
         wanted = np.ones(lmax + 1) if reference is None else reference.window(lmax)
@@ -49,10 +59,7 @@ class IsotropicModel:
         ).reshape(-1, len(ell), len(channels), len(channels)) * (
             seen[:, :, None] * seen[:, None, :]
         )
-        self.correlation, names = np.eye(len(channels)), [channel.name for channel in channels]
-        for pair, coefficient in noise_coefficients(channels, dataset.correlations).items():
-            a, b = map(names.index, pair)
-            self.correlation[a, b] = self.correlation[b, a] = coefficient
+        self.correlation = _noise_correlation(dataset, as_observed)
 
     def covariance(self, levels: Matrix, profiles: Matrix) -> Matrix:
         """Noise plus foregrounds, (places, ell, channels, channels).
@@ -87,6 +94,31 @@ class IsotropicModel:
         pixels = max(dataset.channels, key=lambda channel: channel.size).pixels.sample()
         levels = [sampling.typical(noise.level) for noise in self.noises]
         return np.array([levels]), squared_profiles(dataset.foregrounds, pixels).mean(axis=0)[None]
+
+
+def _noise_correlation(dataset: DataSet, as_observed: bool) -> Matrix:
+    """The coefficients between channels; spread over their footprints if some of them never meet.
+
+    Two halves of the sky can each share most of their noise with a whole one. No one place has all
+    three, and their coefficients there would not make a covariance.
+    """
+    channels = {channel.name: channel for channel in dataset.channels}
+    coefficients, names = noise_coefficients(dataset.channels, dataset.correlations), list(channels)
+
+    def shared(first: str, second: str) -> int:
+        return paired_rows(channels[first], channels[second])[0].size
+
+    joined = set() if as_observed else {name for pair in coefficients for name in pair}
+    apart = any(not shared(*pair) for pair in combinations(joined, 2))
+    matrix = np.eye(len(names))
+    for (first, second), coefficient in coefficients.items():
+        if apart:
+            coefficient *= shared(first, second) / np.sqrt(
+                channels[first].size * channels[second].size
+            )
+        a, b = names.index(first), names.index(second)
+        matrix[a, b] = matrix[b, a] = coefficient
+    return matrix
 
 
 def mode_limit(channel: Channel) -> float:

@@ -18,7 +18,7 @@ def nside_for(cell_area: float) -> float:
 
 
 def coarser_grid(pixels: HealpixPixels, most: int) -> HealpixPixels:
-    """The finest whole grid in which `pixels` nest, and fill at most about `most` cells."""
+    """The finest grid, coarser by a power of two, of which `pixels` fill about `most` or less."""
     factor = 2 ** int(np.ceil(np.log2(pixels.size / most) / 2))
     return HealpixPixels(nside=max(1, pixels.nside // factor), frame=pixels.frame)
 

@@ -39,9 +39,8 @@ def padded(values: Vector, lmax: int) -> Vector:
 
 def within(cl: Spectrum, first: int, last: int) -> Spectrum:
     """`cl` with zeros outside first <= l <= last."""
-    result = np.zeros(cl.shape)
-    result[first : last + 1] = cl[first : last + 1]
-    return result
+    ell = np.arange(len(cl))
+    return windowed(cl, ((ell >= first) & (ell <= last)).astype(float))
 
 
 def gaussian_window(fwhm_arcmin: float, lmax: int) -> Vector:

@@ -59,6 +59,7 @@ def edge_loss(pixels: Pixels, footprints: Sequence[Pixels], fwhm_arcmin: float) 
     for footprint in (pixels, *footprints):
         if not footprint.is_whole_sky and not any(map(footprint.same, seen)):
             seen.append(footprint)
-            inside = (footprint.rows_at(pixels) >= 0).astype(float)
+            own = footprint.same(pixels)
+            inside = np.ones(pixels.size) if own else (footprint.rows_at(pixels) >= 0) * 1.0
             lost = np.maximum(lost, np.abs(inside - smoothed(inside, pixels, pixels, fwhm_arcmin)))
     return lost

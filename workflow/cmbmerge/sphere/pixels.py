@@ -7,7 +7,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, reduce
-from numbers import Real
 from typing import Any, Self
 
 import ducc0
@@ -130,11 +129,7 @@ class Pixels(ABC):
 
     def sample(self, count: int = 20_000) -> Self:
         """About `count` of the pixels, evenly spread through the rows."""
-        return self if self.size <= count else self._at(sample_rows(self.size, count))
-
-    def _at(self, rows: Index) -> Self:
-        """`take` for increasing row numbers, which does not list all the cells of a whole grid."""
-        return replace(self, index=rows if self.index is None else self.index[rows])
+        return self if self.size <= count else self.take(sample_rows(self.size, count))
 
     def areas(self) -> Vector | float:
         """The solid angle of each row, or one number if they are equal."""
@@ -148,6 +143,8 @@ class Pixels(ABC):
         """The pixels in `rows`, which are a mask or in increasing order."""
         if self.index is None and isinstance(rows, slice):
             return replace(self, index=np.arange(*rows.indices(self.grid_size)))
+        if self.index is None and isinstance(rows, np.ndarray) and rows.dtype.kind in "iu":
+            return replace(self, index=rows)  # with no list of all the cells
         return replace(self, index=self.cells[rows])
 
     def rows_of(self, cells: Index) -> Index:
@@ -190,14 +187,9 @@ class HealpixPixels(Pixels):
     nside: int
 
     def __post_init__(self) -> None:
-        nside = self.nside
-        if not (
-            isinstance(nside, Real | np.ndarray)
-            and np.ndim(nside) == 0
-            and nside >= 1
-            and nside % 1 == 0
-        ):
-            raise InputError(f"nside must be a whole number from 1, not {self.nside}.")
+        nside = np.asarray(self.nside)
+        if nside.dtype.kind not in "iuf" or nside.ndim or not (nside >= 1 and nside % 1 == 0):
+            raise InputError(f"nside must be a whole number from 1, not {self.nside!r}.")
         object.__setattr__(self, "nside", int(nside))
         super().__post_init__()
 

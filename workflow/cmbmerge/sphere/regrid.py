@@ -134,7 +134,7 @@ def smoothed(values: Vector, source: Pixels, target: Pixels, fwhm_arcmin: float)
     alm = transforms.adjoint(values * source.areas(), source, source.frame, lmax)
     out = transforms.synthesize(harmonics.filtered(alm, window - local), target, source.frame)
     if local > _FAINTEST:
-        out += local * looked_up(values, source, target, 0)
+        out += local * (values if source is target else looked_up(values, source, target, 0))
     return out
 
 
